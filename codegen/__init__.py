@@ -1,0 +1,1 @@
+"""From a controller to C and Python. Internal: use `unbraid`."""

@@ -1,0 +1,1 @@
+"""Systems with delays, exact transfer matrices and plant files. Internal: use `unbraid`."""

@@ -1,0 +1,106 @@
+"""Checks of users' values, shared by the plant file and the Python API."""
+
+import difflib
+import math
+import reprlib
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from unbraid.model.errors import InputError
+from unbraid.model.matrices import Array
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Prefix the message of any InputError with where it arose."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def real_number(value: Any, what: str, *, least: float | None = None, above: float | None = None) -> float:
+    try:
+        number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    except OverflowError:
+        number = math.inf
+    if not math.isfinite(number):
+        raise InputError(f"{what} must be a finite number; got {reprlib.repr(value)}.")
+    if least is not None and number < least:
+        raise InputError(f"{what} must be at least {least:g}; got {number:g}.")
+    if above is not None and number <= above:
+        raise InputError(f"{what} must be greater than {above:g}; got {number:g}.")
+    return number
+
+
+def whole_number(value: Any, what: str, least: int, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        raise InputError(f"{what} must be a whole number from {least} to {most}; got {reprlib.repr(value)}.")
+    return int(value)
+
+
+def is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def per_signal(value: Any, count: int, what: str, signal: str, *, above: float | None = None) -> tuple[float, ...]:
+    """One number for all signals, or one for each."""
+    values = list(value) if is_list(value) else [value] * count
+    if len(values) != count:
+        raise InputError(f"{what} has {len(values)} values; give one number, or one per {signal} ({count}).")
+    return tuple(real_number(item, what, above=above) for item in values)
+
+
+def rectangular(rows: Any, what: str) -> list[list[Any]]:
+    if not is_list(rows) or not len(rows) or not all(is_list(row) and len(row) for row in rows):
+        raise InputError(f"{what} must be a list of rows, none of them empty, such as [[1, 2], [3, 4]].")
+    for number, row in enumerate(rows, 1):
+        if len(row) != len(rows[0]):
+            raise InputError(
+                f"{what} is ragged: row {number} has {len(row)} entries, but row 1 has {len(rows[0])}. "
+                "Give every row the same length, with 0 where there is no effect."
+            )
+    return [list(row) for row in rows]
+
+
+def real_array(value: Any, what: str, dimensions: int) -> Array:
+    """A read-only float copy."""
+    try:
+        array = np.array(value, ndmin=dimensions)
+    except ValueError:
+        raise InputError(f"{what} is ragged; give every row the same length.") from None
+    if array.dtype.kind not in "biuf" or array.ndim != dimensions or not np.isfinite(array).all():
+        raise InputError(f"{what} must be a {'matrix' if dimensions == 2 else 'list'} of finite real numbers.")
+    array = array.astype(float, copy=False)
+    array.flags.writeable = False
+    return array
+
+
+def signal_names(names: Sequence[str] | None, count: int, what: str, prefix: str) -> tuple[str, ...]:
+    if names is None:
+        return tuple(f"{prefix}{k + 1}" for k in range(count))
+    if not is_list(names) or not all(isinstance(name, str) and name.strip() for name in names):
+        raise InputError(f'{what} must be a list of names, such as ["{prefix}1", "{prefix}2"].')
+    if len(names) != count:
+        raise InputError(f"{what} has {len(names)} names, but the system has {count} {what}. Name each once.")
+    if len(set(names)) != count:
+        twice = next(name for name in names if list(names).count(name) > 1)
+        raise InputError(f"{what} has the name {twice!r} twice. Give each signal its own.")
+    return tuple(names)
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known word, or else all of them."""
+    by_lower = {name.lower(): name for name in known}
+    close = difflib.get_close_matches(word.lower(), by_lower, n=1)
+    return f"Did you mean {by_lower[close[0]]!r}?" if close else f"Known are: {', '.join(by_lower.values())}."
+
+
+def one_of(value: Any, choices: Sequence[str], what: str) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{what} cannot be {reprlib.repr(value)}. {suggestion(str(value), choices)}")
+    return value

@@ -1,0 +1,145 @@
+"""Systems from what users have at hand, and to python-control."""
+
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from unbraid.model.checks import is_list, located, real_number, rectangular
+from unbraid.model.entry import Entry
+from unbraid.model.errors import InputError
+from unbraid.model.expression import parse
+from unbraid.model.rational import polynomial, to_float
+from unbraid.model.realization import entries_of, realize
+from unbraid.model.system import System
+from unbraid.model.transfer import TransferMatrix
+
+MAX_SIGNALS = 100
+
+
+def system(
+    source: Any,
+    *,
+    dt: float | None = None,
+    inputs: Sequence[str] | None = None,
+    outputs: Sequence[str] | None = None,
+) -> System:
+    """A System from rows of expressions or numbers, from one expression, or from python-control.
+
+    With `dt`, expressions are in z. Signal names are kept unless others are given.
+
+    >>> system([["2*exp(-3*s)/(5*s+1)", 0], ["1/(s+1)", 1]]).delays.tolist()
+    [3.0]
+    """
+    result = convert(source, "the system", dt)
+    return result if inputs is None and outputs is None else result.named(inputs, outputs)
+
+
+def convert(source: Any, what: str, dt: float | None = None) -> System:
+    if dt is not None:
+        dt = real_number(dt, "dt", least=0)
+    # Whoever holds a python-control system has imported it; everyone else is spared the two seconds.
+    control = sys.modules.get("control")
+    if isinstance(source, System):
+        result = source
+    elif control and isinstance(source, control.StateSpace | control.TransferFunction):
+        result = _from_control(source, what, dt)
+    elif isinstance(source, TransferMatrix):
+        result = realize(_physical(source, what))
+    elif isinstance(source, str | int | float) or is_list(source):
+        result = realize(_physical(read_entries(source, what, dt or 0.0), what))
+    else:
+        raise InputError(
+            f"{what} is a {type(source).__name__}. Give rows of expressions, an unbraid.System, or a "
+            "python-control TransferFunction or StateSpace."
+        )
+    if dt is not None and not np.isclose(result.dt, dt, rtol=1e-9, atol=0):
+        raise InputError(f"{what} has dt = {result.dt:g}, but dt = {dt:g} is needed. Give both the same.")
+    return result
+
+
+def read_entries(source: Any, what: str, dt: float) -> TransferMatrix:
+    """Exact entries from rows of expressions and numbers, or from a single one."""
+    rows = rectangular(source if is_list(source) else [[source]], what)
+    if max(len(rows), len(rows[0])) > MAX_SIGNALS:
+        raise InputError(f"{what} has more than {MAX_SIGNALS} rows or columns. Split the plant.")
+
+    def entry(value: Any, i: int, j: int) -> Entry:
+        with located(_place(what, i, j)):
+            if isinstance(value, str):
+                return parse(value, "z" if dt else "s")
+            return Entry.of(real_number(value, "an entry that is no expression in quotes"))
+
+    return TransferMatrix([[entry(v, i, j) for j, v in enumerate(row)] for i, row in enumerate(rows)], dt)
+
+
+def _place(what: str, i: int, j: int) -> str:
+    return f"{what}, row {i + 1}, column {j + 1}"
+
+
+def _physical(matrix: TransferMatrix, what: str) -> TransferMatrix:
+    for i, j in np.ndindex(matrix.shape):
+        entry, place = matrix[i, j], _place(what, i, j)
+        if any(abs(delay) > 10**100 for delay in entry.terms):
+            raise InputError(f"{place}: the delay is out of range. Use other units.")
+        if entry and entry.delay < 0:
+            lead = -to_float(entry.delay)
+            raise InputError(
+                f"{place}: exp({lead:g}*s) has a positive exponent, so the output would move before the "
+                f"input. A delay is written exp(-{lead:g}*s)."
+            )
+        if entry and (excess := -entry.relative_degree) > 0:
+            remedy = f"Divide it by z^{excess}" if matrix.dt else "Add the missing lag, as in 1/(0.1*s+1)"
+            raise InputError(
+                f"{place}: the entry is improper: its numerator's degree exceeds its denominator's by "
+                f"{excess}. {remedy}, or check the parentheses."
+            )
+    return matrix
+
+
+def _from_control(source: Any, what: str, dt: float | None) -> System:
+    if source.dt is True and not dt:
+        raise InputError(f"{what} is discrete but has no sample time. Give it one, as in dt=0.1.")
+    step = (dt or 0.0) if source.dt is True or source.dt is None else float(source.dt)
+    if hasattr(source, "A"):
+        result = System(source.A, source.B, source.C, source.D, dt=step)
+    else:
+        rows = [
+            [Entry.of(polynomial(n[::-1].tolist()), polynomial(d[::-1].tolist())) for n, d in zip(*row, strict=True)]
+            for row in zip(source.num, source.den, strict=True)
+        ]
+        result = realize(_physical(TransferMatrix(rows, step), what))
+    # Default labels such as "u[0]" give way to ours.
+    inputs, outputs = (
+        None if labels[0].endswith("[0]") else labels for labels in (source.input_labels, source.output_labels)
+    )
+    return result.named(inputs, outputs)
+
+
+def _without_delays(source: System) -> System:
+    if len(source.delays) and not source.dt:
+        raise InputError(
+            f"python-control has no delays, and this system has {len(source.delays)}. "
+            "Approximate them first, with .pade(order)."
+        )
+    return source.pade(1)
+
+
+def to_state_space(source: System) -> Any:
+    import control
+
+    plain = _without_delays(source)
+    return control.ss(*plain._matrices, plain.dt, inputs=list(plain.inputs), outputs=list(plain.outputs))
+
+
+def to_transfer_function(source: System) -> Any:
+    import control
+
+    plain = _without_delays(source)
+    rows = entries_of(plain).rows
+    num, den = (
+        [[[to_float(c) for c in getattr(e, side).coeffs()[::-1]] or [0.0] for e in row] for row in rows]
+        for side in ("num", "den")
+    )
+    return control.tf(num, den, plain.dt, inputs=list(plain.inputs), outputs=list(plain.outputs))

@@ -1,0 +1,155 @@
+"""Numerical kernels on plain arrays. They keep exact zeros, and do not depend on units."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components, shortest_path
+
+Array = NDArray[Any]
+Matrices = tuple[Array, Array, Array, Array]
+
+EPS = float(np.finfo(float).eps)
+# Elements of one work array in a frequency sweep: about 64 MB.
+SWEEP_ELEMENTS = 4_000_000
+
+
+def block_diag(*blocks: Array) -> Array:
+    """Like scipy's, but a block with no rows or no columns still takes its place."""
+    result = np.zeros((sum(b.shape[0] for b in blocks), sum(b.shape[1] for b in blocks)))
+    row = column = 0
+    for block in blocks:
+        result[row : row + block.shape[0], column : column + block.shape[1]] = block
+        row, column = row + block.shape[0], column + block.shape[1]
+    return result
+
+
+def reach(M: Array) -> Array:
+    """Mask of the pairs (i, j) that a chain of nonzero entries M[i, k] M[k, l] ... M[., j] joins."""
+    if not len(M):
+        return np.zeros((0, 0), bool)
+    return np.asarray(np.isfinite(shortest_path(M != 0, unweighted=True)))
+
+
+def on_cycle(M: Array) -> Array:
+    """Mask of the nodes that feed back into themselves in the graph of M's nonzero entries."""
+    if not len(M):
+        return np.zeros(0, bool)
+    labels = connected_components(M != 0, connection="strong")[1]
+    return np.asarray((np.bincount(labels)[labels] > 1) | (np.diag(M) != 0))
+
+
+def spectral_radius(M: Array) -> Array:
+    """Of a matrix, or of each in a stack."""
+    return np.asarray(np.abs(np.linalg.eigvals(M)).max(axis=-1, initial=0.0))
+
+
+def inverse(M: Array) -> Array:
+    """The inverse, with exact zeros where M's pattern implies them.
+
+    Raises LinAlgError if M is singular to working precision in every scaling of its rows and columns.
+    """
+    result = np.linalg.inv(M)
+    if not np.isfinite(result).all() or spectral_radius(np.abs(result) @ np.abs(M)) > 1e13:
+        raise np.linalg.LinAlgError("singular matrix")
+    return np.asarray(result * reach(M) if np.diag(M).all() else result)
+
+
+def balance(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
+    """Rescale the states by powers of two, so that each has inflows and outflows of like size."""
+    if not len(A):
+        return A, B, C
+    A0, (scale, _) = la.matrix_balance(A, permute=False, separate=True)
+    rate = float(np.abs(A0).sum(axis=1).mean()) or 1.0
+    links = np.abs(A - np.diag(np.diag(A)))
+    for _ in range(60):
+        scaled = links * scale / scale[:, None]
+        drive, sense = np.abs(B) / scale[:, None], np.abs(C) * scale
+        # Each input and output counts alike, whatever its unit.
+        inflow = scaled.sum(axis=1) + rate * (drive / _nonzero(drive.sum(axis=0))).sum(axis=1)
+        outflow = scaled.sum(axis=0) + rate * (sense.T / _nonzero(sense.sum(axis=1))).sum(axis=1)
+        step = np.where((inflow > 0) & (outflow > 0), inflow / _nonzero(outflow), 1.0) ** 0.3
+        scale = scale * step
+        if np.abs(np.log(step)).max() < 0.01:
+            break
+    size_in, size_out = la.norm(B / scale[:, None]), la.norm(C * scale)
+    if size_in and size_out:
+        scale = scale * np.sqrt(size_in / size_out)
+    scale = 2.0 ** np.round(np.log2(scale))
+    return A * scale / scale[:, None], B / scale[:, None], C * scale
+
+
+def _nonzero(values: Array) -> Array:
+    return np.where(values > 0, values, 1.0)
+
+
+class Resolvent:
+    """Evaluates C (xI - A)^-1 B + D at many points, after one Schur decomposition."""
+
+    def __init__(self, A: Array, B: Array, C: Array, D: Array) -> None:
+        self.D = D
+        if len(A):
+            A, (scale, _) = la.matrix_balance(A, permute=False, separate=True)
+            self.T, Z = la.rsf2csf(*la.schur(A))
+            self.B, self.C = Z.conj().T @ (B / scale[:, None]), (C * scale) @ Z
+        else:
+            self.T, self.B, self.C = A, B, C
+        self.poles: Array = np.diag(self.T).astype(complex)
+
+    def __call__(self, points: Array) -> Array:
+        """An array of shape (points, outputs, inputs)."""
+        n, (p, m) = len(self.T), self.D.shape
+        result = np.empty((len(points), p, m), complex)
+        chunk = max(SWEEP_ELEMENTS // max(n * m, 1), 1)
+        for start in range(0, len(points), chunk):
+            x = points[start : start + chunk]
+            X = np.empty((n, len(x) * m), complex)
+            for i in reversed(range(n)):
+                known = (self.T[i, i + 1 :] @ X[i + 1 :]).reshape(len(x), m)
+                X[i] = ((known + self.B[i]) / (x - self.T[i, i])[:, None]).ravel()
+            result[start : start + chunk] = (self.C @ X).reshape(p, len(x), m).transpose(1, 0, 2) + self.D
+        return result
+
+
+def reachable_basis(A: Array, B: Array, tolerance: float) -> Array:
+    """Orthonormal columns that span the states which the inputs can reach."""
+    basis = np.zeros((len(A), 0))
+    fresh = B / _nonzero(la.norm(B, axis=0))
+    size = float(la.norm(A, 1)) or 1.0
+    while fresh.size and basis.shape[1] < len(A):
+        for _ in range(2):  # Once is not enough to stay orthogonal.
+            fresh = fresh - basis @ (basis.T @ fresh)
+        U, sigma, _ = la.svd(fresh, full_matrices=False)
+        U = U[:, sigma > tolerance][:, : len(A) - basis.shape[1]]
+        basis, fresh = np.hstack([basis, U]), A @ U / size
+    return basis
+
+
+def minimal(A: Array, B: Array, C: Array, tolerance: float) -> tuple[Array, Array, Array]:
+    """Drop the states that are unreachable or unseen. If there are none, the coordinates stay."""
+    paths = reach(A)
+    keep = (paths @ B.any(axis=1)) & (C.any(axis=0) @ paths)
+    A, B, C = A[np.ix_(keep, keep)], B[keep], C[:, keep]
+    if not len(A):
+        return A, B, C
+    a, b, c = balance(A, B, C)
+    for _ in range(2):  # The second pass works on the dual system.
+        V = reachable_basis(a, b, tolerance)
+        if V.shape[1] < len(a):
+            a, b, c = V.T @ a @ V, V.T @ b, c @ V
+        a, b, c = a.T, c.T, b.T
+    return (A, B, C) if len(a) == len(A) else (a, b, c)
+
+
+def pade_matrices(delay: float, order: int) -> Matrices:
+    """The diagonal Padé approximant of exp(-delay s), in lossless coordinates.
+
+    It comes from the continued fraction of tanh(s/2). No polynomial is formed, so high orders stay accurate.
+    """
+    weights = 1 / np.sqrt(4.0 * np.arange(order) + 2)
+    ladder = np.eye(order, k=1) - np.eye(order, k=-1)
+    ladder[0, 0] = 1
+    K = np.linalg.inv(weights[:, None] * ladder * weights)
+    root = np.sqrt(delay)
+    return -K / delay, K[:, :1] / root, K[:1] / root, np.array([[(-1.0) ** order]])

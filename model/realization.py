@@ -1,0 +1,172 @@
+"""Between exact transfer matrices and state space."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import flint
+import numpy as np
+
+from unbraid.model.diagram import delayed_copies
+from unbraid.model.entry import Entry
+from unbraid.model.errors import InputError, UnsupportedError
+from unbraid.model.matrices import Array, balance
+from unbraid.model.rational import Exact, Poly, Rational, exact, factors, product, to_float
+from unbraid.model.system import System
+from unbraid.model.transfer import TransferMatrix, pivots
+
+ExactMatrix = Any  # flint.fmpq_mat
+MAX_EXACT_STATES = 100
+MAX_REALIZED_STATES = 2000
+
+
+def realize(matrix: TransferMatrix) -> System:
+    """State space for proper, causal entries. Entries share a pole wherever they exactly can."""
+    best = _with_input_delays(matrix)
+    # A hidden copy of a pole that does not decay could never be stabilised, so try the delays elsewhere.
+    if len(best.delays) and (lasting := _lasting_poles(best)):
+        lead = [min((entry.delay for entry in row if entry), default=0) for row in matrix.rows]
+        early = TransferMatrix.diagonal([Entry.delayed_by(-time) for time in lead]) @ matrix
+        others = [
+            _with_input_delays(matrix.T).T,
+            System.delay([to_float(exact(time)) for time in lead]) * _with_input_delays(early),
+        ]
+        if _lasting_poles(other := min(others, key=_lasting_poles)) < lasting:
+            best = other
+    best.exact = matrix
+    return best
+
+
+def _lasting_poles(system: System) -> int:
+    poles = np.linalg.eigvals(system.A)
+    return int((poles.real > -1e-9 * np.abs(poles).max(initial=0)).sum())
+
+
+def _with_input_delays(matrix: TransferMatrix) -> System:
+    p, m = matrix.shape
+    taps = sorted({(j, delay) for row in matrix.rows for j, entry in enumerate(row) for delay in entry.terms})
+    if not taps:
+        return System.gain(np.zeros((p, m)), dt=matrix.dt)
+    terms = [
+        (i, k, row[j].terms[delay])
+        for i, row in enumerate(matrix.rows)
+        for k, (j, delay) in enumerate(taps)
+        if delay in row[j].terms
+    ]
+    A, B, C, D = (to_array(M) for M in exact_state_space(terms, (p, len(taps))))
+    block = System(*balance(A, B, C), D, dt=matrix.dt)
+    return block * delayed_copies([(j, to_float(delay)) for j, delay in taps], m, matrix.dt)
+
+
+def exact_state_space(
+    terms: Sequence[tuple[int, int, Rational]], shape: tuple[int, int]
+) -> tuple[ExactMatrix, ExactMatrix, ExactMatrix, ExactMatrix]:
+    """Minimal A, B, C, D of the proper functions at the given rows and columns.
+
+    Each function is a chain of its denominator's factors. Unlike partial fractions, that keeps the
+    relative degree in the pattern of zeros, and close poles cause no cancellation.
+    """
+    n = sum(part.den.degree() for _, _, part in terms)
+    if n > MAX_REALIZED_STATES:
+        raise InputError(f"The entries have {n} poles, and the limit is {MAX_REALIZED_STATES}. Reduce the model.")
+    p, m = shape
+    A, B, C, D = flint.fmpq_mat(n, n), flint.fmpq_mat(n, m), flint.fmpq_mat(p, n), flint.fmpq_mat(p, m)
+    start = 0
+    seen: list[Poly] = []
+    shared = False
+    for i, j, part in terms:
+        direct, rest = divmod(part.num, part.den)
+        D[i, j] = direct[0]
+        distinct = factors(part.den)
+        shared = shared or any(factor in seen for factor, _ in distinct)
+        seen += [factor for factor, _ in distinct]
+        chain = [factor for factor, count in distinct for _ in range(count)]
+        for position, factor in enumerate(chain):
+            last = start + factor.degree() - 1
+            weights, rest = divmod(rest, product(chain[position + 1 :]))
+            for k in range(factor.degree()):
+                A[last, start + k], C[i, start + k] = -factor[k], weights[k]
+                if start + k < last:
+                    A[start + k, start + k + 1] = 1
+            if position:
+                A[last, start - chain[position - 1].degree()] = 1
+            else:
+                B[last, j] = 1
+            start = last + 1
+    if shared:
+        for _ in range(2):  # The second pass works on the dual system.
+            A, B, C = observable_part(A, B, C)
+            A, B, C = A.transpose(), C.transpose(), B.transpose()
+    return A, B, C, D
+
+
+def observable_part(A: ExactMatrix, B: ExactMatrix, C: ExactMatrix) -> tuple[ExactMatrix, ExactMatrix, ExactMatrix]:
+    rows, known, fresh = [], -1, C
+    while known < len(rows):
+        known = len(rows)
+        echelon, rank = flint.fmpq_mat(rows + fresh.tolist()).rref()
+        rows, fresh = echelon.tolist()[:rank], fresh * A
+        if rank == A.nrows():
+            return A, B, C
+    basis = flint.fmpq_mat(rows)
+    keep = flint.fmpq_mat(A.nrows(), len(rows))
+    for k, column in enumerate(pivots(basis, len(rows))):
+        keep[column, k] = 1
+    return basis * A * keep, basis * B, C * keep
+
+
+def to_array(matrix: ExactMatrix) -> Array:
+    try:
+        values = [to_float(value) for value in matrix.entries()]
+    except OverflowError:
+        raise InputError("A coefficient is too large for floating point. Use other units.") from None
+    return np.array(values, float).reshape(matrix.nrows(), matrix.ncols())
+
+
+def to_exact(array: Array) -> ExactMatrix:
+    return flint.fmpq_mat(*array.shape, [exact(value) for value in array.ravel().tolist()])
+
+
+def entries_of(system: System) -> TransferMatrix:
+    """The entries as they were typed, or else worked out exactly from the matrices."""
+    if system.exact is not None:
+        return system.exact
+    if system.dt:
+        system = system.pade(1)
+    if system.order > MAX_EXACT_STATES:
+        raise UnsupportedError(
+            f"The system has {system.order} states, and exact entries are worked out up to "
+            f"{MAX_EXACT_STATES}. Reduce the model, or give it as a transfer matrix."
+        )
+    H = rational_entries(*(to_exact(M) for M in system._matrices), dt=system.dt)
+    (p, m), count = system.shape, len(system.delays)
+    result = H.part(range(p), range(m))
+    if not count:
+        return result
+    ports_out, ports_in = range(p, p + count), range(m, m + count)
+    E = TransferMatrix.diagonal([Entry.delayed_by(time) for time in system.delays])
+    passed = E @ H.part(ports_out, range(m))
+    for _ in range(count):
+        result += H.part(range(p), ports_in) @ passed
+        passed = E @ (H.part(ports_out, ports_in) @ passed)
+        if not any(passed.entries()):
+            return result
+    raise UnsupportedError(
+        "A delay lies in a loop inside the system, so its entries are no finite sums of delayed terms. "
+        "Replace the delays with .pade(order)."
+    )
+
+
+def rational_entries(A: ExactMatrix, B: ExactMatrix, C: ExactMatrix, D: ExactMatrix, dt: float) -> TransferMatrix:
+    """C (xI - A)^-1 B + D, whose numerators are the polynomial part of det(xI - A) times its series."""
+    n = A.nrows()
+    den = A.charpoly() if n else flint.fmpq_poly([1])
+    markov, moved = [D], B
+    for _ in range(n):
+        markov.append(C * moved)
+        moved = A * moved
+
+    def entry(i: int, j: int) -> Entry:
+        series: list[Exact] = [M[i, j] for M in reversed(markov)]
+        return Entry.of((den * flint.fmpq_poly(series)).right_shift(n), den)
+
+    return TransferMatrix([[entry(i, j) for j in range(D.ncols())] for i in range(D.nrows())], dt)

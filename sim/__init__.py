@@ -1,0 +1,1 @@
+"""Margins and time responses of closed loops. Internal: use `unbraid`."""

@@ -1,0 +1,1 @@
+"""What is achievable, and controllers that achieve it."""
