@@ -47,7 +47,9 @@ def is_list(value: Any) -> bool:
     return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
 
 
-def per_signal(value: Any, count: int, what: str, signal: str, *, above: float | None = None) -> tuple[float, ...]:
+def per_signal(
+    value: Any, count: int, what: str, signal: str, *, above: float | None = None
+) -> tuple[float, ...]:
     """One number for all signals, or one for each."""
     values = list(value) if is_list(value) else [value] * count
     if len(values) != count:
@@ -74,7 +76,9 @@ def real_array(value: Any, what: str, dimensions: int) -> Array:
     except ValueError:
         raise InputError(f"{what} is ragged; give every row the same length.") from None
     if array.dtype.kind not in "biuf" or array.ndim != dimensions or not np.isfinite(array).all():
-        raise InputError(f"{what} must be a {'matrix' if dimensions == 2 else 'list'} of finite real numbers.")
+        raise InputError(
+            f"{what} must be a {'matrix' if dimensions == 2 else 'list'} of finite real numbers."
+        )
     array = array.astype(float, copy=False)
     array.flags.writeable = False
     return array

@@ -106,13 +106,17 @@ def _from_control(source: Any, what: str, dt: float | None) -> System:
         result = System(source.A, source.B, source.C, source.D, dt=step)
     else:
         rows = [
-            [Entry.of(polynomial(n[::-1].tolist()), polynomial(d[::-1].tolist())) for n, d in zip(*row, strict=True)]
+            [
+                Entry.of(polynomial(n[::-1].tolist()), polynomial(d[::-1].tolist()))
+                for n, d in zip(*row, strict=True)
+            ]
             for row in zip(source.num, source.den, strict=True)
         ]
         result = realize(_physical(TransferMatrix(rows, step), what))
     # Default labels such as "u[0]" give way to ours.
     inputs, outputs = (
-        None if labels[0].endswith("[0]") else labels for labels in (source.input_labels, source.output_labels)
+        None if labels[0].endswith("[0]") else labels
+        for labels in (source.input_labels, source.output_labels)
     )
     return result.named(inputs, outputs)
 

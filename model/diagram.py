@@ -16,13 +16,18 @@ def diagram(inputs: Mapping[str, int], blocks: Mapping[str, tuple[System, str]],
     """
     widths = dict(inputs) | {name: block.shape[0] for name, (block, _) in blocks.items()}
     selectors = dict(
-        zip(widths, np.split(np.eye(sum(widths.values())), np.cumsum(list(widths.values()))[:-1]), strict=True)
+        zip(
+            widths, np.split(np.eye(sum(widths.values())), np.cumsum(list(widths.values()))[:-1]), strict=True
+        )
     )
 
     def read(signals: str) -> Array:
         sums = (text.replace("- ", "-").replace("+ ", "").split() for text in signals.split(","))
         return np.vstack(
-            [np.sum([-selectors[n[1:]] if n[0] == "-" else selectors[n] for n in names], axis=0) for names in sums]
+            [
+                np.sum([-selectors[n[1:]] if n[0] == "-" else selectors[n] for n in names], axis=0)
+                for names in sums
+            ]
         )
 
     parts = [block for block, _ in blocks.values()]

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import cmath
+import itertools
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -119,6 +121,21 @@ class Entry:
         """The instantaneous gain of a proper entry."""
         part = self.rational
         return part.leading if part and not part.relative_degree else flint.fmpq(0)
+
+    @property
+    def order_at_origin(self) -> int:
+        """The multiplicity of s = 0 as a zero of a nonzero entry; negative for a pole."""
+        den = self.den
+        numerators = [(delay, part.num * (den // part.den)) for delay, part in self]
+
+        def coefficient(k: int) -> Exact:
+            return sum(
+                num[k - i] * (-t) ** i / math.factorial(i) for t, num in numerators for i in range(k + 1)
+            )
+
+        return next(k for k in itertools.count() if coefficient(k)) - next(
+            k for k in itertools.count() if den[k]
+        )
 
     def __call__(self, point: complex) -> complex:
         return sum((part(point) * cmath.exp(-point * to_float(delay)) for delay, part in self), 0j)

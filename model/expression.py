@@ -30,7 +30,9 @@ class _Token:
 def parse(text: str, variable: str = "s") -> Entry:
     """The exact value of an expression in `variable`, which is "s" or "z"."""
     if len(text) > MAX_LENGTH:
-        raise InputError(f"the expression is longer than {MAX_LENGTH} characters. Give A, B, C and D instead.")
+        raise InputError(
+            f"the expression is longer than {MAX_LENGTH} characters. Give A, B, C and D instead."
+        )
     return _Parser(text, variable).whole()
 
 
@@ -132,7 +134,9 @@ class _Parser:
             self.tokens.pop()
         elif token.text != "exp":
             hint = {"z": "A plant in z needs dt.", "s": "With dt, write the plant in z."}.get(token.text)
-            self.fail(token, f"{token.text!r} is unknown. {hint or f'Use numbers, {self.variable} and exp().'}")
+            self.fail(
+                token, f"{token.text!r} is unknown. {hint or f'Use numbers, {self.variable} and exp().'}"
+            )
         if self.ahead.kind not in _CLOSING:
             self.unexpected("an exponent in parentheses, as in exp(-3*s)")
         return self.exponential(self.atom(), token)
@@ -164,7 +168,9 @@ class _Parser:
         polys = [poly for _, part in value for poly in (part.num, part.den)]
         if len(value.terms) > MAX_TERMS:
             self.fail(token, f"there are more than {MAX_TERMS} different delays. Simplify the entry.")
-        if sum(poly.degree() for poly in polys) > 2 * MAX_DEGREE or any(p.degree() > MAX_DEGREE for p in polys):
+        if sum(poly.degree() for poly in polys) > 2 * MAX_DEGREE or any(
+            p.degree() > MAX_DEGREE for p in polys
+        ):
             self.fail(token, f"the degree is over {MAX_DEGREE}. Give A, B, C and D instead.")
         sizes = [max(poly.numer().height_bits(), poly.denom().bit_length()) for poly in polys]
         if max([*sizes, *(delay.height_bits() for delay in value.terms)], default=0) > MAX_BITS:

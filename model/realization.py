@@ -67,7 +67,9 @@ def exact_state_space(
     """
     n = sum(part.den.degree() for _, _, part in terms)
     if n > MAX_REALIZED_STATES:
-        raise InputError(f"The entries have {n} poles, and the limit is {MAX_REALIZED_STATES}. Reduce the model.")
+        raise InputError(
+            f"The entries have {n} poles, and the limit is {MAX_REALIZED_STATES}. Reduce the model."
+        )
     p, m = shape
     A, B, C, D = flint.fmpq_mat(n, n), flint.fmpq_mat(n, m), flint.fmpq_mat(p, n), flint.fmpq_mat(p, m)
     start = 0
@@ -99,7 +101,9 @@ def exact_state_space(
     return A, B, C, D
 
 
-def observable_part(A: ExactMatrix, B: ExactMatrix, C: ExactMatrix) -> tuple[ExactMatrix, ExactMatrix, ExactMatrix]:
+def observable_part(
+    A: ExactMatrix, B: ExactMatrix, C: ExactMatrix
+) -> tuple[ExactMatrix, ExactMatrix, ExactMatrix]:
     rows, known, fresh = [], -1, C
     while known < len(rows):
         known = len(rows)
@@ -156,7 +160,9 @@ def entries_of(system: System) -> TransferMatrix:
     )
 
 
-def rational_entries(A: ExactMatrix, B: ExactMatrix, C: ExactMatrix, D: ExactMatrix, dt: float) -> TransferMatrix:
+def rational_entries(
+    A: ExactMatrix, B: ExactMatrix, C: ExactMatrix, D: ExactMatrix, dt: float
+) -> TransferMatrix:
     """C (xI - A)^-1 B + D, whose numerators are the polynomial part of det(xI - A) times its series."""
     n = A.nrows()
     den = A.charpoly() if n else flint.fmpq_poly([1])

@@ -44,7 +44,9 @@ def unstable_poles(system: System) -> float:
     if not len(looped):
         return int(lasting(np.linalg.eigvals(system.A), system.dt).sum())
     D = system.D[p + looped][:, m + looped]
-    ports = System(system.A, system.B[:, m + looped], system.C[p + looped], D, delays=system.delays[looped], dt=system.dt)
+    ports = System(
+        system.A, system.B[:, m + looped], system.C[p + looped], D, delays=system.delays[looped], dt=system.dt
+    )
     return _Characteristic(ports).unstable_roots()
 
 
@@ -65,7 +67,9 @@ class _Characteristic:
         low = 1e-4 * self.speeds.min()
         resonances = (np.abs(s.imag)[:, None] + np.abs(s.real)[:, None] * np.arange(-2, 3)).ravel()
         grid = np.geomspace(low, self.top, 25 * math.ceil(np.log10(self.top / low)))
-        self.grid = np.unique(np.concatenate([grid, resonances[(resonances > low) & (resonances < self.top)]]))
+        self.grid = np.unique(
+            np.concatenate([grid, resonances[(resonances > low) & (resonances < self.top)]])
+        )
 
     def unstable_roots(self) -> float:
         ports = self.ports
@@ -88,7 +92,9 @@ class _Characteristic:
         if turn is None:
             return 1
         if crossover < self.top:
-            rest = _phase_change(self._pole_logarithm, np.union1d([crossover], self.grid[self.grid > crossover]))
+            rest = _phase_change(
+                self._pole_logarithm, np.union1d([crossover], self.grid[self.grid > crossover])
+            )
             inner = np.linalg.eigvals(self._loop(ports._points(np.array([crossover])))[0])
             turn += (rest or 0.0) - np.angle(1 - inner).sum()
         elif not ports.dt:
@@ -140,7 +146,9 @@ class _Characteristic:
         below = np.concatenate([self.poles[~self.moved], self.anchors])
         for k in np.flatnonzero(near):
             x, E = points[k], ports._delay_gains(points[k : k + 1])
-            whole = np.block([[x * np.eye(ports.order) - ports.A, -ports.B * E], [-ports.C, np.eye(count) - ports.D * E]])
+            whole = np.block(
+                [[x * np.eye(ports.order) - ports.A, -ports.B * E], [-ports.C, np.eye(count) - ports.D * E]]
+            )
             result[k] = _log_determinant(whole) - np.log(x - below).sum()
         return result
 

@@ -1,0 +1,101 @@
+"""The exact inverse of a square plant, as G^-1 = V / Q.
+
+V holds finite sums of delayed terms. Q is what is left of the determinant where different delays meet:
+stable, with no zero that a polynomial could express, and just 1 for a rational plant. Channel j carries the
+prediction, the excess of zeros and the forbidden poles of column j of V, and the unstable zeros of Q.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from unbraid.model import loop
+from unbraid.model.entry import Entry
+from unbraid.model.errors import UnsupportedError
+from unbraid.model.formula import formula
+from unbraid.model.rational import lcm, to_float
+from unbraid.model.realization import realize
+from unbraid.model.system import System, append
+from unbraid.model.transfer import TransferMatrix
+from unbraid.synth.delay_zeros import blocked_outputs, unstable_zeros
+from unbraid.synth.inversion import Channel, Decoupler, lag_order
+from unbraid.synth.region import Region
+
+
+@dataclass(frozen=True)
+class Adjugate:
+    region: Region
+    columns: TransferMatrix  # V
+    remainder: Entry  # Q
+    invertible: bool  # Whether 1/Q is stable.
+    channels: tuple[Channel, ...]
+
+    @classmethod
+    def of(cls, plant: System, entries: TransferMatrix, region: Region) -> "Adjugate":
+        adjugate, determinant = entries.adjugate()
+        first = Entry([next(iter(determinant))])
+        ratio = determinant / first
+        excess = -ratio.relative_degree
+        tamed = region.all_pass(ratio.den) * region.lag(1 / float(np.median(loop.speeds(plant))), excess)
+        V, Q = adjugate * (tamed / first), ratio * tamed
+        count, zeros = 0.0, []
+        if not Q.is_rational:
+            divisor = realize(TransferMatrix([[Q]]))
+            count = math.inf if excess else region.forbidden_poles(divisor.inverse())
+            zeros = unstable_zeros(divisor, count, region.decay) if count else []
+        blocked = np.array([blocked_outputs(plant, zero) for zero in zeros]).reshape(len(zeros), len(V.rows))
+        channels = []
+        for j, column in enumerate([entry for entry in row if entry] for row in V.T.rows):
+            carried = region.forbidden_roots(lcm(entry.den for entry in column))
+            if not entries.is_rational:
+                # Only at s = 0 can terms with different delays cancel one another's poles.
+                at_origin = Q.order_at_origin - min(entry.order_at_origin for entry in column)
+                carried = [0j] * at_origin + [zero for zero in carried if zero]
+            channels.append(
+                Channel(
+                    output=plant.outputs[j],
+                    delay=-to_float(min(entry.delay for entry in column)) + 0.0,
+                    relative_degree=-min(entry.relative_degree for entry in column),
+                    zeros=(*carried, *(zero for zero, hit in zip(zeros, blocked[:, j], strict=True) if hit)),
+                    chain=math.isinf(count) and bool(blocked[:, j].any() or not zeros),
+                )
+            )
+        return cls(region, V, Q, not count, tuple(channels))
+
+    def least_map(self, output: int) -> Entry:
+        """The delay and the all-pass factor that make a column of V causal and stable."""
+        column = [entry for entry in self.columns.T.rows[output] if entry]
+        delay = -min(entry.delay for entry in column)
+        return Entry.delayed_by(delay) * self.region.all_pass(lcm(entry.den for entry in column))
+
+    def decoupler(self, time_constants: Sequence[float]) -> Decoupler:
+        region, dt = self.region, self.region.dt
+        kept = Entry.of(1) if self.invertible else self.remainder
+        filters = []
+        for j, (time, channel) in enumerate(zip(time_constants, self.channels, strict=True)):
+            least = self.least_map(j)
+            gain = region.steady_gain(least * kept)
+            if not gain:
+                raise UnsupportedError(
+                    "The plant's integrators cancel between entries with different delays, so its exact "
+                    "inverse has no stable realisation. Set pade = 4 under [design]."
+                )
+            filters.append(least * region.lag(time, lag_order(channel)) / gain)
+        feedforward = realize(self.columns @ TransferMatrix.diagonal(filters, dt))
+        shared = realize(TransferMatrix([[self.remainder]], dt))
+        response = append(*(realize(TransferMatrix([[part]], dt)) for part in filters))
+        formulas = [formula(part, self.columns.variable) for part in filters]
+        if self.remainder == 1:
+            return Decoupler(feedforward, response, tuple(formulas))
+        if self.invertible:
+            return Decoupler(
+                feedforward * append(*[shared.inverse()] * len(filters)), response, tuple(formulas)
+            )
+        note = (
+            "The determinant has unstable zeros that come from its delays, so every channel keeps its factor "
+            f"Q(s) = {formula(kept) if len(kept.terms) < 4 else f'a sum of {len(kept.terms)} delayed terms'}."
+        )
+        response = append(*[shared] * len(filters)) * response
+        return Decoupler(feedforward, response, tuple(f"Q(s) × {text}" for text in formulas), (note,))

@@ -1,0 +1,61 @@
+"""What every way of inverting a plant delivers: the limits of its channels, and decouplers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from unbraid.model.formula import complex_text
+from unbraid.model.system import System
+
+
+@dataclass(frozen=True, kw_only=True)
+class Channel:
+    """What every decoupled loop must carry from one reference to its output.
+
+    Attributes
+    ----------
+    delay
+        The least dead time.
+    relative_degree
+        The least number of lags; in discrete time, of samples.
+    zeros
+        The unstable zeros, repeated by multiplicity.
+    chain
+        Whether there are infinitely many. `zeros` then holds the slowest few.
+    """
+
+    output: str
+    delay: float
+    relative_degree: int
+    zeros: tuple[complex, ...] = ()
+    chain: bool = False
+
+    def __str__(self) -> str:
+        listed = complex_text(list(self.zeros))
+        zeros = f"unstable zeros at {listed}" if self.zeros else "no unstable zeros"
+        if self.chain:
+            zeros = "an endless chain of unstable zeros" + (f", from {listed}" if listed else "")
+        return f"{self.output}: delay {self.delay:.6g}, relative degree {self.relative_degree}, {zeros}"
+
+
+@dataclass(frozen=True)
+class Decoupler:
+    """A stable X and the map T = G X. Each channel of T has unit gain at rest."""
+
+    feedforward: System
+    response: System
+    formulas: tuple[str, ...]
+    notes: tuple[str, ...] = ()
+
+
+class Inversion(Protocol):
+    @property
+    def channels(self) -> tuple[Channel, ...]: ...
+
+    def decoupler(self, time_constants: Sequence[float]) -> Decoupler:
+        """Channel j depends on its time constant only through `Region.lag(τ, lag_order(channel))`."""
+
+
+def lag_order(channel: Channel) -> int:
+    """At least one, so that the loop rolls off."""
+    return max(channel.relative_degree, 1)

@@ -1,0 +1,99 @@
+"""Decoupling control: from a multivariable plant with dead time to verified C.
+
+>>> import unbraid
+>>> plant = [["12.8*exp(-s)/(16.7*s+1)", "-18.9*exp(-3*s)/(21*s+1)"],
+...          ["6.6*exp(-7*s)/(10.9*s+1)", "-19.4*exp(-3*s)/(14.4*s+1)"]]
+>>> unbraid.design(plant, time_constant=[1, 3]).formulas
+('exp(-s)/(1 + s)', 'exp(-3 s)/(1 + 3 s)')
+
+Only the names listed here are public.
+"""
+
+import importlib
+import pkgutil
+from typing import TYPE_CHECKING, Any
+
+from unbraid.version import VERSION as __version__
+
+# Inside a checkout this folder hides the installed package, which holds the sub-packages.
+__path__ = pkgutil.extend_path(__path__, __name__)
+
+if TYPE_CHECKING:
+    from unbraid.api import analyze, build, design, generate, load, simulate
+    from unbraid.designfile import load_design
+    from unbraid.model.convert import system
+    from unbraid.model.errors import (
+        DesignError,
+        InputError,
+        NotDecouplableError,
+        UnbraidError,
+        UnsupportedError,
+        VerificationError,
+    )
+    from unbraid.model.problem import Problem
+    from unbraid.model.sampling import sample
+    from unbraid.model.stability import is_stable
+    from unbraid.model.system import System
+    from unbraid.results import Build, Code, Design
+    from unbraid.sim.margins import Margins
+    from unbraid.sim.steps import Case, Simulation
+    from unbraid.synth.analysis import Analysis
+    from unbraid.synth.inversion import Channel
+
+# Names load on first use, so that `unbraid --help` does not wait for numpy.
+_HOMES = {
+    "api": "analyze build design generate load simulate",
+    "designfile": "load_design",
+    "model.convert": "system",
+    "model.errors": "DesignError InputError NotDecouplableError UnbraidError UnsupportedError "
+    "VerificationError",
+    "model.problem": "Problem",
+    "model.sampling": "sample",
+    "model.stability": "is_stable",
+    "model.system": "System",
+    "results": "Build Code Design",
+    "sim.margins": "Margins",
+    "sim.steps": "Case Simulation",
+    "synth.analysis": "Analysis",
+    "synth.inversion": "Channel",
+}
+__all__ = [
+    "Analysis",
+    "Build",
+    "Case",
+    "Channel",
+    "Code",
+    "Design",
+    "DesignError",
+    "InputError",
+    "Margins",
+    "NotDecouplableError",
+    "Problem",
+    "Simulation",
+    "System",
+    "UnbraidError",
+    "UnsupportedError",
+    "VerificationError",
+    "__version__",
+    "analyze",
+    "build",
+    "design",
+    "generate",
+    "is_stable",
+    "load",
+    "load_design",
+    "sample",
+    "simulate",
+    "system",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names.split():
+            return getattr(importlib.import_module(f"unbraid.{module}"), name)
+    raise AttributeError(f"module 'unbraid' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,76 @@
+"""design.json: the controller, and all that is needed to open the design again."""
+
+import json
+import math
+import os
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+from unbraid.model.checks import located, one_of, real_number
+from unbraid.model.errors import InputError
+from unbraid.model.plantfile import from_tables, read_text, system_from_table, system_table, to_tables
+from unbraid.results import Design
+from unbraid.sim.margins import Margins
+from unbraid.version import VERSION
+
+FORMAT = 1
+_PLAIN = [item.name for item in fields(Design) if item.name not in ("problem", "controller", "margins")]
+
+
+def design_json(design: Design) -> str:
+    controller = design.controller
+    # The format has delays in continuous time only; a discrete one is a chain of states.
+    stored = controller.pade(1) if controller.dt else controller
+    document = {
+        "format": FORMAT,
+        "generator": f"unbraid {VERSION}",
+        "name": design.problem.identifier,
+        **{key: getattr(design, key) for key in _PLAIN},
+        "margins": {
+            key: None if value == math.inf else value for key, value in asdict(design.margins).items()
+        },
+        "problem": to_tables(design.problem),
+        "controller": system_table(stored) | {"inputs": controller.inputs, "outputs": controller.outputs},
+    }
+    lines = (f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items())
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def load_design(path: str | os.PathLike[str]) -> Design:
+    """Open a design.json as it was stored. `generate` verifies it again before it writes code."""
+    with located(os.fspath(path)):
+        text = read_text(Path(path))
+        try:
+            return _design(json.loads(text))
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+            detail = f"{error} is missing" if isinstance(error, KeyError) else str(error)
+            raise InputError(
+                f"this is not a whole design.json ({detail}). Run `unbraid design` again."
+            ) from None
+
+
+def _design(document: dict[str, Any]) -> Design:
+    if document["format"] != FORMAT:
+        raise InputError(
+            f"its format is {document['format']!r}, and this version reads {FORMAT}. Upgrade unbraid."
+        )
+    problem, table = from_tables(document["problem"]), document["controller"]
+    controller = system_from_table(table).named(table["inputs"], table["outputs"])
+    (p, m), measured = problem.plant.shape, problem._measured.shape[0]
+    if controller.shape != (m, p + measured) or controller.dt != problem.plant.dt:
+        raise InputError("the controller does not fit the plant. Run `unbraid design` again.")
+    real_number(document["sample_time"], "sample_time", above=0)
+    one_of(document["discretization"], ("tustin", "zoh", "exact"), "discretization")
+    return Design(
+        problem=problem,
+        controller=controller,
+        margins=Margins(**{key: _frozen(value) for key, value in document["margins"].items()}),
+        **{key: _frozen(document[key]) for key in _PLAIN},
+    )
+
+
+def _frozen(value: Any) -> Any:
+    return math.inf if value is None else tuple(value) if isinstance(value, list) else value

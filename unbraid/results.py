@@ -1,0 +1,116 @@
+"""What the steps of the front door return."""
+
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from unbraid.codegen.discretize import discretize
+from unbraid.model.diagram import diagram
+from unbraid.model.problem import Problem
+from unbraid.model.system import System
+from unbraid.sim.margins import Margins
+from unbraid.sim.steps import Simulation
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Design:
+    """A verified controller, with its evidence.
+
+    Attributes
+    ----------
+    controller
+        From [references; measurements] to the plant's inputs. The sign of the feedback is inside.
+    formulas
+        Each output's response to its own reference, rounded for reading.
+    margins
+        Of the loop before sampling.
+    cross_coupling, sampled_sensitivity
+        Of the shipped controller, sampled and rounded, against the continuous plant.
+    notes, warnings
+        What was added or approximated, and what deserves a second look.
+    """
+
+    problem: Problem
+    method: str
+    controller: System
+    formulas: tuple[str, ...]
+    time_constants: tuple[float, ...]
+    margins: Margins
+    sample_time: float
+    discretization: str
+    cross_coupling: float
+    sampled_sensitivity: float
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    @cached_property
+    def sampled_controller(self) -> System:
+        """The discrete system that the generated code computes, with its rounded coefficients."""
+        return discretize(
+            self.controller, self.sample_time, self.discretization, self.problem.target.precision
+        )
+
+    @cached_property
+    def closed_loop(self) -> System:
+        """From the references to the outputs, with the true delays, before sampling."""
+        problem, outputs = self.problem, self.problem.plant.outputs
+        blocks = {"y": (problem.plant, "u"), "u": (self.controller, "r, z" if problem.sensor else "r, y")}
+        blocks |= {"z": (problem.sensor, "y")} if problem.sensor else {}
+        return diagram({"r": len(outputs)}, blocks, "y").named(outputs, outputs)
+
+    def __str__(self) -> str:
+        problem, controller = self.problem, self.controller
+        width = max(len(name) for name in problem.plant.outputs)
+        lines = [
+            f"{problem.name}: verified controller with {controller.order} states and "
+            f"{len(controller.delays)} delays (method {self.method}, times in {problem.time_unit})",
+            "Each output follows its reference as:",
+            *(
+                f"  {name:{width}}  {text}"
+                for name, text in zip(problem.plant.outputs, self.formulas, strict=True)
+            ),
+            f"Designed loop: {self.margins}",
+            f"Shipped loop:  stable, cross-coupling {self.cross_coupling:.2g}, peak sensitivity "
+            f"{self.sampled_sensitivity:.2f} ({problem.target.precision}, {self.discretization}, "
+            f"sample time {self.sample_time:g})",
+        ]
+        for label, texts in (("Note", self.notes), ("Warning", self.warnings)):
+            lines += [textwrap.fill(f"{label}: {text}", 110, subsequent_indent="  ") for text in texts]
+        return "\n".join(lines)
+
+    __repr__ = __str__
+
+
+@dataclass(frozen=True)
+class Code:
+    """Generated source: the text of each file by its name, and where it was written, if it was."""
+
+    files: Mapping[str, str]
+    written: tuple[Path, ...] = ()
+
+    def __str__(self) -> str:
+        sizes = (f"{name} ({text.count(chr(10))} lines)" for name, text in self.files.items())
+        return written_text(self.written) or f"Generated {', '.join(sizes)}"
+
+    __repr__ = __str__
+
+
+@dataclass(frozen=True, eq=False)
+class Build:
+    """Everything that `build` made."""
+
+    design: Design
+    simulation: Simulation
+    code: Code
+    written: tuple[Path, ...]
+
+    def __str__(self) -> str:
+        return f"{self.design}\n{self.simulation}\n{written_text(self.written)}"
+
+    __repr__ = __str__
+
+
+def written_text(paths: tuple[Path, ...]) -> str:
+    return f"Wrote to {paths[0].parent}: {', '.join(path.name for path in paths)}" if paths else ""
