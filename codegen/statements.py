@@ -70,4 +70,9 @@ def statements(controller: Recurrence, references: int, language: Language) -> S
         names.append(text if text in names else f"delayed{row}")
     rest = [expression(row) for row in range(controller.delayed, len(controller.row_starts) - 1)]
     first, second = controller.outputs, controller.outputs + len(lines)
-    return Statements(taps, delayed, rest[:first], rest[first:second], rest[second:])
+    outputs = rest[:first]
+    sent = [
+        f"{language.state}u[{outputs.index(text)}]" if text in outputs else text
+        for text in rest[first:second]
+    ]
+    return Statements(taps, delayed, outputs, sent, rest[second:])

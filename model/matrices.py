@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, shortest_path
 
 Array = NDArray[Any]
@@ -29,14 +30,14 @@ def reach(M: Array) -> Array:
     """Mask of the pairs (i, j) that a chain of nonzero entries M[i, k] M[k, l] ... M[., j] joins."""
     if not len(M):
         return np.zeros((0, 0), bool)
-    return np.asarray(np.isfinite(shortest_path(M != 0, unweighted=True)))
+    return np.asarray(np.isfinite(shortest_path(csr_array(M != 0), unweighted=True)))
 
 
 def on_cycle(M: Array) -> Array:
     """Mask of the nodes that feed back into themselves in the graph of M's nonzero entries."""
     if not len(M):
         return np.zeros(0, bool)
-    labels = connected_components(M != 0, connection="strong")[1]
+    labels = connected_components(csr_array(M != 0), connection="strong")[1]
     return np.asarray((np.bincount(labels)[labels] > 1) | (np.diag(M) != 0))
 
 

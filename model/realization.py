@@ -104,7 +104,8 @@ def exact_state_space(
 def observable_part(
     A: ExactMatrix, B: ExactMatrix, C: ExactMatrix
 ) -> tuple[ExactMatrix, ExactMatrix, ExactMatrix]:
-    rows, known, fresh = [], -1, C
+    rows: list[list[Exact]] = []
+    known, fresh = -1, C
     while known < len(rows):
         known = len(rows)
         echelon, rank = flint.fmpq_mat(rows + fresh.tolist()).rref()
@@ -141,7 +142,8 @@ def entries_of(system: System) -> TransferMatrix:
             f"The system has {system.order} states, and exact entries are worked out up to "
             f"{MAX_EXACT_STATES}. Reduce the model, or give it as a transfer matrix."
         )
-    H = rational_entries(*(to_exact(M) for M in system._matrices), dt=system.dt)
+    A, B, C, D = (to_exact(M) for M in system._matrices)
+    H = rational_entries(A, B, C, D, system.dt)
     (p, m), count = system.shape, len(system.delays)
     result = H.part(range(p), range(m))
     if not count:

@@ -40,7 +40,7 @@ def rounded(system: System, dtype: type) -> System:
     """The system that a recurrence of this type computes, were its sums exact."""
     identity = np.eye(system.order)
     with np.errstate(over="ignore", under="ignore"):
-        parts = [M.astype(dtype) for M in (system.A - identity, system.B, system.C, system.D)]
+        parts: list[Array] = [M.astype(dtype) for M in (system.A - identity, system.B, system.C, system.D)]
     if not all(np.isfinite(M).all() for M in parts):
         raise UnsupportedError('A coefficient is too large for float32. Set precision = "float64".')
     A, B, C, D = (np.where(np.abs(M) < np.finfo(dtype).tiny, 0, M).astype(float) for M in parts)

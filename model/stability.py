@@ -23,7 +23,7 @@ def rates(poles: Array, dt: float) -> Array:
     """Poles as values of s. A pole at z = 0 counts as a very fast one."""
     if not dt:
         return np.asarray(poles, complex)
-    return np.log(np.where(np.abs(poles) < 1e-9, 1e-9, poles).astype(complex)) / dt
+    return np.asarray(np.log(np.where(np.abs(poles) < 1e-9, 1e-9, poles).astype(complex)) / dt)
 
 
 def lasting(poles: Array, dt: float) -> Array:

@@ -108,7 +108,8 @@ class TransferMatrix:
             )
 
         def cofactor(i: int, j: int) -> Entry:
-            return minor(_without(everything, i), _without(everything, j)) * (-1) ** (i + j)
+            value = minor(_without(everything, i), _without(everything, j))
+            return -value if (i + j) % 2 else value
 
         adjugate = TransferMatrix([[cofactor(j, i) for j in everything] for i in everything], self.dt)
         return adjugate, minor(everything, everything)

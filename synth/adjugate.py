@@ -23,6 +23,8 @@ from unbraid.synth.delay_zeros import blocked_outputs, unstable_zeros
 from unbraid.synth.inversion import Channel, Decoupler, lag_order
 from unbraid.synth.region import Region
 
+MAX_DELAYED_POLES = 150
+
 
 @dataclass(frozen=True)
 class Adjugate:
@@ -83,7 +85,13 @@ class Adjugate:
                     "inverse has no stable realisation. Set pade = 4 under [design]."
                 )
             filters.append(least * region.lag(time, lag_order(channel)) / gain)
-        feedforward = realize(self.columns @ TransferMatrix.diagonal(filters, dt))
+        entries = self.columns @ TransferMatrix.diagonal(filters, dt)
+        poles = sum(part.den.degree() for entry in entries.entries() for _, part in entry)
+        if not entries.is_rational and poles > MAX_DELAYED_POLES:
+            raise UnsupportedError(
+                f"The exact decoupler is impractical: its delayed terms have {poles} poles."
+            )
+        feedforward = realize(entries)
         shared = realize(TransferMatrix([[self.remainder]], dt))
         response = append(*(realize(TransferMatrix([[part]], dt)) for part in filters))
         formulas = [formula(part, self.columns.variable) for part in filters]

@@ -80,7 +80,7 @@ class Region:
         if not self.dt:
             return (1 + VARIABLE * time_constant) ** -order
         gap = exact(float(f"{-math.expm1(-self.dt / time_constant):.12g}"))
-        return gap / (VARIABLE - 1 + gap) / VARIABLE ** (order - 1)
+        return Entry.of(gap) / (VARIABLE - 1 + gap) / VARIABLE ** (order - 1)
 
     def steady_gain(self, entry: Entry) -> Exact | None:
         """The gain at zero frequency; None if a term has a pole there."""

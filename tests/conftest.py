@@ -1,0 +1,14 @@
+import pytest
+from hypothesis import settings
+from support import WOOD_BERRY
+
+import unbraid
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def wood_berry():
+    """Each time constant equals its channel's delay: the textbook design."""
+    return unbraid.design(WOOD_BERRY, time_constant=[1, 3], sample_time=0.1)

@@ -1,0 +1,105 @@
+"""What several test files share: paths, the judge, and the generated code as a callable."""
+
+import ctypes
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parent.parent
+EXAMPLES = ROOT / "examples"
+WOOD_BERRY = EXAMPLES / "wood_berry.toml"
+STRICT = [
+    "-std=c99",
+    "-O2",
+    "-Wall",
+    "-Wextra",
+    "-Wpedantic",
+    "-Wconversion",
+    "-Wdouble-promotion",
+    "-Werror",
+]
+
+
+def need(present, what):
+    if not present:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
+
+
+def need_tool(name):
+    need(shutil.which(name), name)
+
+
+def shared(path):
+    found = ROOT.parent / "shared" / path
+    need(found.exists(), f"../shared/{path}")
+    return found
+
+
+def judge(spec, folder, *flags):
+    """The independent judge's figures."""
+    need_tool("gcc")
+    command = [sys.executable, shared("judge/judge.py"), spec, folder, *flags]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.stdout, result.stderr
+    return json.loads(result.stdout)
+
+
+def plant_file(folder, G, extra="", name="plant"):
+    path = folder / f"{name}.toml"
+    path.write_text(f"[plant]\nG = {json.dumps(G)}\n{extra}\n", encoding="utf-8")
+    return path
+
+
+def python_controller(code):
+    scope = {}
+    exec(next(text for name, text in code.files.items() if name.endswith(".py")), scope)
+    return scope["Controller"]()
+
+
+class CController:
+    """The generated C, compiled with strict warnings."""
+
+    def __init__(self, folder, name, inputs, dtype):
+        need_tool("gcc")
+        size = folder / "size.c"
+        size.write_text(f'#include "{name}.h"\nconst unsigned long state_size = sizeof({name}_state);\n')
+        sources = [folder / f"{name}.c", size]
+        subprocess.run(["gcc", *STRICT, "-fPIC", "-shared", *sources, "-o", folder / "lib.so"], check=True)
+        library = ctypes.CDLL(str(folder / "lib.so"))
+        # Filled with NaN, so that anything that init misses will show.
+        self.state = ctypes.create_string_buffer(b"\xff" * ctypes.c_ulong.in_dll(library, "state_size").value)
+        library[f"{name}_init"](self.state)
+        self.function, self.inputs, self.dtype = library[f"{name}_step"], inputs, dtype
+
+    def step(self, r, y):
+        arrays = [np.array(r, self.dtype), np.array(y, self.dtype), np.zeros(self.inputs, self.dtype)]
+        self.status = self.function(self.state, *(a.ctypes.data_as(ctypes.c_void_p) for a in arrays))
+        return arrays[2]
+
+
+def first_order_plant(rng, size):
+    """Rows of gain·exp(-delay·s)/(lag·s + 1) with a dominant pairing, and the same as a function of s."""
+    gain = rng.uniform(-1, 1, (size, size)).round(2) / (2 * size) + np.diag(rng.choice([-2, 2], size))
+    lag = rng.uniform(4, 9, (size, size)).round(1)
+    delay = rng.uniform(1, 4, (size, size)).round(2) * (1 - np.eye(size))
+    delay = (delay + rng.uniform(0.2, 3, size).round(2) + rng.uniform(0, 2, (size, 1)).round(2)).round(2)
+    order = rng.permutation(size)
+    gain, lag, delay = gain[:, order], lag[:, order], delay[:, order]
+    rows = [
+        [f"{k}*exp(-{d}*s)/({t}*s+1)" for k, t, d in zip(*row, strict=True)]
+        for row in zip(gain, lag, delay, strict=True)
+    ]
+    return rows, lambda s: gain * np.exp(-delay * s) / (lag * s + 1)
+
+
+def reference_map(G, K, sensor=None):
+    """From r to y at one frequency, in plain numpy."""
+    p = len(G)
+    measured = G if sensor is None else sensor @ G
+    return G @ np.linalg.solve(np.eye(G.shape[1]) - K[:, p:] @ measured, K[:, :p])
