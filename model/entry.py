@@ -80,7 +80,7 @@ class Entry:
 
     def __pow__(self, exponent: int) -> Entry:
         if exponent < 0:
-            return Entry.of(1) / self**-exponent
+            return (Entry.of(1) / self).__pow__(-exponent)
         if exponent < 2:
             return self if exponent else Entry.of(1)
         half = self ** (exponent // 2)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from unbraid.model.entry import Entry
+from unbraid.model.matrices import Array
 from unbraid.model.rational import Rational, roots, to_float
 
 
@@ -18,15 +19,22 @@ def complex_text(values: list[complex]) -> str:
 
 
 def _term(part: Rational, delay: float, variable: str) -> str:
-    zeros, poles = list(roots(part.num)), list(roots(part.den))
+    return factored(to_float(part.leading), roots(part.num), roots(part.den), variable, delay)
+
+
+def factored(gain: float, all_zeros: Array, all_poles: Array, variable: str, delay: float = 0.0) -> str:
+    """gain Π(x - zero) / Π(x - pole), without the factors that cancel to more digits than are shown."""
+    zeros, poles = list(all_zeros), list(all_poles)
     for zero in list(zeros):
-        twins = [pole for pole in poles if abs(pole - zero) <= 1e-12 * abs(zero)]
+        twins = [pole for pole in poles if abs(pole - zero) <= 1e-7 * abs(zero)]
         if twins:
             zeros.remove(zero)
             poles.remove(twins[0])
-    gain = to_float(part.leading)
     if variable == "s":
-        gain *= float(np.real(np.prod([-z for z in zeros if z]) / np.prod([-p for p in poles if p])))
+        logarithm = sum(np.log(complex(-z)) for z in zeros if z) - sum(
+            np.log(complex(-p)) for p in poles if p
+        )
+        gain *= float(np.exp(logarithm).real)
     above, below = _factors(zeros, variable), _factors(poles, variable)
     if delay:
         above.append(f"exp({_signed(-delay, 's').replace(' ', '', 1).lstrip('+')})")

@@ -4,6 +4,7 @@ import itertools
 import math
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from unbraid.model.matrices import Array, spectral_radius
 from unbraid.model.stability import MARGINAL, is_stable, rates
@@ -23,9 +24,9 @@ def speeds(*systems: System) -> Array:
     return found if len(found) else np.array([1 / dt if dt else 1.0])
 
 
-def frequencies(*systems: System, per_decade: int = 60) -> Array:
-    """A grid over all that the systems do, dense around their resonances."""
-    known, dt = speeds(*systems), systems[0].dt
+def frequencies(*systems: System, per_decade: int = 60, also: ArrayLike = ()) -> Array:
+    """A grid over all that the systems do and the speeds in `also`, dense around their resonances."""
+    known, dt = np.append(speeds(*systems), also), systems[0].dt
     high = np.pi / dt if dt else 30 * known.max()
     low = min(known.min(), high) / 300
     poles = np.concatenate([rates(system._resolvent.poles, dt) for system in systems])
@@ -48,9 +49,22 @@ def closed(measured: System, feedback: System) -> System:
     return measured.feedback(feedback, sign=1)
 
 
-def sensitivity(G: Array, K: Array) -> Array:
-    """At each frequency, the spectral radius of |(I - G K)^-1|, which no change of units affects."""
-    return spectral_radius(np.abs(np.linalg.inv(np.eye(G.shape[1]) - G @ K)))
+def peak(S: Array) -> float:
+    """The peak over frequency of the spectral radius of |S|, which no change of units affects."""
+    sizes = np.abs(S)
+    # A few power steps bound the radius from both sides, so that few frequencies need eigenvalues.
+    vector = np.ones((*S.shape[:2], 1))
+    for _ in range(6):
+        vector = sizes @ vector + 1e-3 * vector
+        vector /= vector.max(axis=1, keepdims=True)
+    ratios = (sizes @ vector / vector.clip(min=1e-300))[:, :, 0]
+    upper = ratios.max(axis=1)
+    known = spectral_radius(sizes[[upper.argmax(), ratios.min(axis=1).argmax()]]).max()
+    return float(spectral_radius(sizes[upper > known * (1 + 1e-4)]).max(initial=known))
+
+
+def peak_sensitivity(G: Array, K: Array) -> float:
+    return peak(np.linalg.inv(np.eye(G.shape[1]) - G @ K))
 
 
 def gain_corners(inputs: int) -> Array:
@@ -65,7 +79,7 @@ def gain_corners(inputs: int) -> Array:
 
 def gain_error_sensitivity(G: Array, K: Array) -> float:
     """The worst peak over the corners. It presumes that they are stable; see `survives_gain_error`."""
-    return max(float(sensitivity(G * gains, K).max()) for gains in gain_corners(G.shape[2]))
+    return max(peak_sensitivity(G * gains, K) for gains in gain_corners(G.shape[2]))
 
 
 def survives_gain_error(measured: System, feedback: System, G: Array, K: Array) -> bool:

@@ -85,6 +85,16 @@ def _nonzero(values: Array) -> Array:
     return np.where(values > 0, values, 1.0)
 
 
+def equilibrate(sizes: Array) -> tuple[Array, Array]:
+    """Factors for the rows and the columns that give them like norms (Sinkhorn), whatever the units."""
+    squares = np.abs(sizes) ** 2
+    rows, columns = np.ones(len(squares)), 1 / _nonzero(squares.sum(axis=0))
+    for _ in range(100):
+        rows = 1 / _nonzero(squares @ columns)
+        columns = len(rows) / len(columns) / _nonzero(rows @ squares)
+    return np.sqrt(1 / _nonzero(squares @ columns)), np.sqrt(columns)
+
+
 class Resolvent:
     """Evaluates C (xI - A)^-1 B + D at many points, after one Schur decomposition."""
 
@@ -141,6 +151,16 @@ def minimal(A: Array, B: Array, C: Array, tolerance: float) -> tuple[Array, Arra
             a, b, c = V.T @ a @ V, V.T @ b, c @ V
         a, b, c = a.T, c.T, b.T
     return (A, B, C) if len(a) == len(A) else (a, b, c)
+
+
+def zeros(A: Array, B: Array, C: Array, D: Array) -> Array:
+    """The finite zeros of a square system, from its pencil."""
+    A, B, C = balance(A, B, C)
+    pencil = np.block([[A, B], [C, D]])
+    states = np.diag(np.arange(len(pencil)) < len(A)).astype(float)
+    alpha, beta = la.eigvals(pencil, states, homogeneous_eigvals=True)
+    finite = np.abs(beta) > 1e-12 * np.abs(alpha) / la.norm(pencil, 1)
+    return np.asarray(alpha[finite] / beta[finite])
 
 
 def pade_matrices(delay: float, order: int) -> Matrices:

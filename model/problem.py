@@ -1,5 +1,6 @@
 """What the user asks for: a plant, the wishes for its design, and the target that will run it."""
 
+import math
 import re
 import reprlib
 import unicodedata
@@ -19,7 +20,7 @@ from unbraid.model.realization import realize
 from unbraid.model.stability import is_stable
 from unbraid.model.system import System
 
-METHODS = ("auto",)
+METHODS = ("auto", "two-dof", "compensator", "interpolation", "state-feedback", "unity-feedback")
 SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0}
 Numbers = float | Sequence[float]
 
@@ -33,6 +34,9 @@ class Options:
     dof: int = 2
     time_constant: Numbers | None = None
     max_sensitivity: float = 1.6
+    pade: int | None = None
+    decay_rate: float | None = None
+    radius: float | None = None
 
     def _checked(self, plant: System) -> "Options":
         outputs = plant.shape[0]
@@ -45,7 +49,11 @@ class Options:
                 raise InputError(f"The block sizes in structure must add up to the {outputs} outputs.")
         else:
             one_of(structure, ("diagonal", "lower", "upper"), "structure")
-        times = self.time_constant
+        times, decay, radius = self.time_constant, self.decay_rate, self.radius
+        if radius is not None and (
+            decay is not None or not plant.dt or real_number(radius, "radius", above=0) > 1
+        ):
+            raise InputError("radius is for a discrete plant, at most 1, and in place of decay_rate.")
         return replace(
             self,
             method=one_of(self.method, METHODS, "method"),
@@ -55,6 +63,9 @@ class Options:
             if times is None
             else per_signal(times, outputs, "time_constant", "output", above=0),
             max_sensitivity=real_number(self.max_sensitivity, "max_sensitivity", above=1),
+            pade=None if self.pade is None else whole_number(self.pade, "pade", 1, 20),
+            decay_rate=None if decay is None else real_number(decay, "decay_rate", least=0),
+            radius=None if radius is None else float(radius),
         )
 
 
@@ -174,6 +185,12 @@ class Problem:
         else:
             both = diagram({"u": m, "d": load.shape[1]}, {"a": (plant, "u"), "b": (load, "d")}, "a + b")
         return self._sensing * both
+
+    @property
+    def _decay(self) -> float:
+        """How fast every mode of the loop must decay."""
+        radius = self.options.radius
+        return -math.log(radius) / self.plant.dt + 0.0 if radius else self.options.decay_rate or 0.0
 
     @property
     def _allowed(self) -> Array:

@@ -47,6 +47,19 @@ def sample(system: System, dt: float, *, method: str = "zoh") -> System:
     return block.named(system.inputs, system.outputs)
 
 
+def w_plane(system: System) -> System:
+    """The continuous system whose Tustin image is this one. A continuous one is returned as it is."""
+    if not system.dt:
+        return system
+    A, B, C, D = system.pade(1)._matrices
+    solved, rate = np.linalg.inv(A + np.eye(len(A))), 2 / system.dt
+    return System(rate * solved @ (A - np.eye(len(A))), rate * solved @ B, 2 * C @ solved, D - C @ solved @ B)
+
+
+def from_w_plane(system: System, dt: float) -> System:
+    return sample(system, dt, method="tustin") if dt else system
+
+
 def as_measured(plant: System, dt: float) -> System:
     """The plant as a digital controller meets it: each output is read just before the input changes."""
     if plant.dt:

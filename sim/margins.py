@@ -83,7 +83,7 @@ def margins(problem: Problem, controller: System) -> Margins:
         interaction=interaction(T),
         interaction_with_pade=interaction(approximate),
         static_error=loop.largest_coupling(np.abs(T[0] - np.eye(p)), scales),
-        peak_sensitivity=float(loop.sensitivity(Gz, Kz).max()),
+        peak_sensitivity=loop.peak_sensitivity(Gz, Kz),
         gain_error_sensitivity=loop.gain_error_sensitivity(Gz, Kz) if robust else math.inf,
         response_times=times,
     )

@@ -12,15 +12,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from unbraid.model import loop
+from unbraid.model.diagram import stacked
 from unbraid.model.entry import Entry
-from unbraid.model.errors import UnsupportedError
 from unbraid.model.formula import formula
 from unbraid.model.rational import lcm, to_float
 from unbraid.model.realization import realize
 from unbraid.model.system import System, append
 from unbraid.model.transfer import TransferMatrix
 from unbraid.synth.delay_zeros import blocked_outputs, unstable_zeros
-from unbraid.synth.inversion import Channel, Decoupler, lag_order
+from unbraid.synth.inversion import Channel, Decoupler, least_lags
 from unbraid.synth.region import Region
 
 MAX_DELAYED_POLES = 150
@@ -66,6 +66,19 @@ class Adjugate:
             )
         return cls(region, V, Q, not count, tuple(channels))
 
+    @property
+    def lag_orders(self) -> tuple[int, ...]:
+        return least_lags(self.channels)
+
+    @property
+    def is_practical(self) -> bool:
+        """Whether the decoupler is of a size to install, and has no hidden integrator."""
+        poles = sum(part.den.degree() + 1 for entry in self.columns.entries() for _, part in entry)
+        gains = (
+            self.region.steady_gain(self.least_map(j) * self.remainder) for j in range(len(self.channels))
+        )
+        return (self.remainder == 1 or poles <= MAX_DELAYED_POLES) and all(gains)
+
     def least_map(self, output: int) -> Entry:
         """The delay and the all-pass factor that make a column of V causal and stable."""
         column = [entry for entry in self.columns.T.rows[output] if entry]
@@ -76,34 +89,24 @@ class Adjugate:
         region, dt = self.region, self.region.dt
         kept = Entry.of(1) if self.invertible else self.remainder
         filters = []
-        for j, (time, channel) in enumerate(zip(time_constants, self.channels, strict=True)):
+        for j, (time, order) in enumerate(zip(time_constants, self.lag_orders, strict=True)):
             least = self.least_map(j)
             gain = region.steady_gain(least * kept)
-            if not gain:
-                raise UnsupportedError(
-                    "The plant's integrators cancel between entries with different delays, so its exact "
-                    "inverse has no stable realisation. Set pade = 4 under [design]."
-                )
-            filters.append(least * region.lag(time, lag_order(channel)) / gain)
+            filters.append(least * region.lag(time, order) / gain)
         entries = self.columns @ TransferMatrix.diagonal(filters, dt)
-        poles = sum(part.den.degree() for entry in entries.entries() for _, part in entry)
-        if not entries.is_rational and poles > MAX_DELAYED_POLES:
-            raise UnsupportedError(
-                f"The exact decoupler is impractical: its delayed terms have {poles} poles."
-            )
         feedforward = realize(entries)
         shared = realize(TransferMatrix([[self.remainder]], dt))
         response = append(*(realize(TransferMatrix([[part]], dt)) for part in filters))
         formulas = [formula(part, self.columns.variable) for part in filters]
-        if self.remainder == 1:
-            return Decoupler(feedforward, response, tuple(formulas))
         if self.invertible:
-            return Decoupler(
-                feedforward * append(*[shared.inverse()] * len(filters)), response, tuple(formulas)
-            )
+            if self.remainder != 1:
+                feedforward = feedforward * append(*[shared.inverse()] * len(filters))
+            return Decoupler(stacked(feedforward, response), tuple(formulas))
         note = (
             "The determinant has unstable zeros that come from its delays, so every channel keeps its factor "
             f"Q(s) = {formula(kept) if len(kept.terms) < 4 else f'a sum of {len(kept.terms)} delayed terms'}."
         )
         response = append(*[shared] * len(filters)) * response
-        return Decoupler(feedforward, response, tuple(f"Q(s) × {text}" for text in formulas), (note,))
+        return Decoupler(
+            stacked(feedforward, response), tuple(f"Q(s) × {text}" for text in formulas), (note,)
+        )

@@ -23,7 +23,7 @@ def unstable_zeros(system: System, count: float, decay: float) -> list[complex]:
     for order in (6, 14, 40, 100):
         if len(found) >= wanted or (order > 6 and order * len(system.delays) > MAX_PADE_STATES):
             break
-        guesses = _zeros(system.pade(order))
+        guesses = matrices.zeros(*system.pade(order)._matrices)
         upper = _polished(
             system, guesses[(guesses.imag >= 0) & (guesses.real > -decay - 0.05 * np.abs(guesses))]
         )
@@ -37,23 +37,10 @@ def unstable_zeros(system: System, count: float, decay: float) -> list[complex]:
 
 def blocked_outputs(plant: System, zero: complex) -> Array:
     """Mask of the outputs that take part in the zero's direction."""
-    G = plant(zero)
-    for _ in range(20):
-        G = G / np.abs(G).max(axis=1, keepdims=True).clip(min=1e-300)
-        G = G / np.abs(G).max(axis=0).clip(min=1e-300)
-    nearby = np.abs(plant(zero * (1 + 1e-3))).max(axis=1)
-    vanishing = np.abs(plant(zero)).max(axis=1) < 1e-6 * nearby
-    return np.asarray(vanishing if vanishing.any() else np.abs(la.svd(G)[0][:, -1]) > 1e-9)
-
-
-def _zeros(system: System) -> Array:
-    A, B, C = matrices.balance(system.A, system.B, system.C)
-    pencil = np.block([[A, B], [C, system.D]])
-    alpha, beta = la.eigvals(
-        pencil, np.diag(np.arange(len(pencil)) < len(A)).astype(float), homogeneous_eigvals=True
-    )
-    finite = np.abs(beta) > 1e-12 * np.abs(alpha) / la.norm(pencil, 1)
-    return np.asarray(alpha[finite] / beta[finite])
+    rows, columns = matrices.equilibrate(plant(zero * (1 + 1e-3)))
+    G = rows[:, None] * plant(zero) * columns
+    directions, sizes, _ = la.svd(G)
+    return np.asarray(np.abs(directions[:, sizes <= max(sizes[-1], 1e-6)]).max(axis=1) > 1e-9)
 
 
 def _polished(system: System, guesses: Array) -> Array:

@@ -40,10 +40,9 @@ class Channel:
 
 @dataclass(frozen=True)
 class Decoupler:
-    """A stable X and the map T = G X. Each channel of T has unit gain at rest."""
+    """A stable model from r to [u; y]: the feedforward X, and the map T = G X, which is I at rest."""
 
-    feedforward: System
-    response: System
+    model: System
     formulas: tuple[str, ...]
     notes: tuple[str, ...] = ()
 
@@ -52,10 +51,13 @@ class Inversion(Protocol):
     @property
     def channels(self) -> tuple[Channel, ...]: ...
 
-    def decoupler(self, time_constants: Sequence[float]) -> Decoupler:
-        """Channel j depends on its time constant only through `Region.lag(τ, lag_order(channel))`."""
+    @property
+    def lag_orders(self) -> tuple[int, ...]:
+        """Channel j depends on its time constant only through `Region.lag(τ, lag_orders[j])`."""
+
+    def decoupler(self, time_constants: Sequence[float]) -> Decoupler: ...
 
 
-def lag_order(channel: Channel) -> int:
+def least_lags(channels: Sequence[Channel]) -> tuple[int, ...]:
     """At least one, so that the loop rolls off."""
-    return max(channel.relative_degree, 1)
+    return tuple(max(channel.relative_degree, 1) for channel in channels)

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from unbraid.model import loop
+from unbraid.model.diagram import stacked
 from unbraid.model.entry import Entry
 from unbraid.model.errors import InputError
 from unbraid.model.formula import formula
@@ -20,7 +21,7 @@ from unbraid.model.rational import Exact, to_float
 from unbraid.model.realization import realize
 from unbraid.model.system import System
 from unbraid.model.transfer import TransferMatrix
-from unbraid.synth.inversion import Channel, Decoupler, lag_order
+from unbraid.synth.inversion import Channel, Decoupler, least_lags
 from unbraid.synth.region import Region
 
 
@@ -66,14 +67,14 @@ class InvertedLoop:
         time = 1 / float(np.median(loop.speeds(self.plant)))
         return self._biproper([time] * len(self.pairing))
 
+    @property
+    def lag_orders(self) -> tuple[int, ...]:
+        return least_lags(self.channels)
+
     def decoupler(self, time_constants: Sequence[float]) -> Decoupler:
-        pairs = list(zip(time_constants, self.channels, strict=True))
-        shapes = [
-            Entry.delayed_by(self._delay(i)) * Region().lag(t, lag_order(c)) for i, (t, c) in enumerate(pairs)
-        ]
-        roll_off = TransferMatrix.diagonal(
-            [Region().lag(t, lag_order(c) - c.relative_degree) for t, c in pairs]
-        )
+        pairs = list(zip(time_constants, self.lag_orders, self.channels, strict=True))
+        shapes = [Entry.delayed_by(self._delay(i)) * Region().lag(t, k) for i, (t, k, _) in enumerate(pairs)]
+        roll_off = TransferMatrix.diagonal([Region().lag(t, k - c.relative_degree) for t, k, c in pairs])
         padding = self._padded(time_constants)
         order = np.eye(len(pairs))[:, self.pairing]
         X = realize(padding) * order * self._biproper(time_constants).inverse() * realize(roll_off)
@@ -83,7 +84,9 @@ class InvertedLoop:
             for j, name in enumerate(self.plant.inputs)
             if padding[j, j] != 1
         )
-        return Decoupler(X, realize(TransferMatrix.diagonal(shapes)), tuple(map(formula, shapes)), notes)
+        return Decoupler(
+            stacked(X, realize(TransferMatrix.diagonal(shapes))), tuple(map(formula, shapes)), notes
+        )
 
     def _delay(self, output: int) -> Exact:
         return self.entries[output, self.pairing[output]].delay + self.input_delays[self.pairing[output]]

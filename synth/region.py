@@ -10,8 +10,18 @@ import numpy as np
 
 from unbraid.model.entry import VARIABLE, Entry
 from unbraid.model.matrices import block_diag
-from unbraid.model.rational import Exact, Poly, exact, factors, precise_roots, product, real_factor, to_float
-from unbraid.model.stability import unstable_poles
+from unbraid.model.rational import (
+    Exact,
+    Poly,
+    X,
+    exact,
+    factors,
+    precise_roots,
+    product,
+    real_factor,
+    to_float,
+)
+from unbraid.model.stability import rates, unstable_poles
 from unbraid.model.system import System
 
 Root = tuple[Exact, Exact]
@@ -47,17 +57,43 @@ class Region:
         """The least factor with rational coefficients that holds all the forbidden roots."""
         return product(f**count for f, count in factors(poly) if any(map(self.forbids, precise_roots(f))))
 
+    def forbids_value(self, value: complex) -> bool:
+        """For a root in floating point; one within round-off of the boundary is forbidden."""
+        rate = self.rate(value)
+        return rate.real + self.decay >= -1e-8 * abs(rate)
+
+    def rate(self, value: complex) -> complex:
+        """A root as a value of s."""
+        return complex(rates(np.array([value]), self.dt)[0])
+
     def forbidden_poles(self, system: System) -> float:
         """How many modes are not allowed, with the true delays."""
-        A, B, C, D = system._matrices
-        growth = block_diag(
-            np.eye(system.shape[1]), np.diag(np.exp(np.minimum(self.decay * system.delays, 200)))
-        )
+        return unstable_poles(self.shifted(system))
+
+    def shifted(self, system: System, sign: int = 1) -> System:
+        """The system that is stable just if this one's modes are allowed. Sign -1 undoes it."""
+        (A, B, C, D), decay = system._matrices, sign * self.decay
+        if not decay:
+            return system
+        growth = block_diag(np.eye(system.shape[1]), np.diag(np.exp(np.minimum(decay * system.delays, 200))))
         if self.dt:
-            A, B = A * math.exp(self.decay * self.dt), B * math.exp(self.decay * self.dt)
+            A, B = A * math.exp(decay * self.dt), B * math.exp(decay * self.dt)
         else:
-            A = A + self.decay * np.eye(len(A))
-        return unstable_poles(System(A, B @ growth, C, D @ growth, delays=system.delays, dt=self.dt))
+            A = A + decay * np.eye(len(A))
+        return System(A, B @ growth, C, D @ growth, delays=system.delays, dt=self.dt)
+
+    def mirror(self, zero: complex) -> complex:
+        """The allowed pole that goes with a zero: its mirror image, unless that would barely decay."""
+        if self.dt and zero.real < 0:
+            return 0j  # The image would make the inputs alternate from sample to sample.
+        s = self.rate(zero)
+        if s.real + self.decay <= LEAST_DAMPING * abs(s):
+            pole = complex(-self.decay - (abs(s) or 0.1 / (self.dt or 0.1)) / 2, s.imag * math.sqrt(0.75))
+        elif self.decay:
+            pole = complex(-2 * self.decay - s.real, s.imag)
+        else:
+            return 1 / zero.conjugate() if self.dt else -zero.conjugate()
+        return cmath.exp(pole * self.dt) if self.dt else pole
 
     def all_pass(self, poly: Poly) -> Entry:
         """The biproper, allowed function whose forbidden zeros are those of `poly`, with mirrored poles.
@@ -67,7 +103,7 @@ class Region:
         """
         kept = self.forbidden_part(poly)
         poles = (
-            real_factor(self._mirrored(root) if self.forbids(root) else _shortened(root)) ** count
+            (self._mirror_factor(root) if self.forbids(root) else real_factor(_shortened(root))) ** count
             for factor, count in factors(kept)
             for root in precise_roots(factor)
         )
@@ -80,7 +116,7 @@ class Region:
         if not self.dt:
             return (1 + VARIABLE * time_constant) ** -order
         gap = exact(float(f"{-math.expm1(-self.dt / time_constant):.12g}"))
-        return Entry.of(gap) / (VARIABLE - 1 + gap) / VARIABLE ** (order - 1)
+        return Entry.of(gap * X**0, (X - 1 + gap) * X ** (order - 1))
 
     def steady_gain(self, entry: Entry) -> Exact | None:
         """The gain at zero frequency; None if a term has a pole there."""
@@ -89,21 +125,10 @@ class Region:
             return None
         return sum((part.num(rest) / part.den(rest) for _, part in entry), flint.fmpq(0))
 
-    def _mirrored(self, root: Root) -> Root:
-        real, imaginary = root
-        value = _to_complex(root)
-        s = (cmath.log(value) / self.dt if value else 0j) if self.dt else value
-        if s.real + self.decay <= LEAST_DAMPING * abs(s):
-            # On or beside the boundary a mirror image would barely decay.
-            pole = complex(-self.decay - (abs(s) or 1 / (self.dt or 1)) / 2, s.imag * math.sqrt(0.75))
-        elif self.decay:
-            pole = complex(-2 * self.decay - s.real, s.imag)
-        else:
-            size = real**2 + imaginary**2
-            return _shortened((real / size, imaginary / size) if self.dt else (-real, imaginary))
-        pole = cmath.exp(pole * self.dt) if self.dt else pole
-        real_part = pole.real if imaginary or not self.dt else math.copysign(abs(pole), value.real)
-        return exact(float(f"{real_part:.6g}")), exact(float(f"{abs(pole.imag):.6g}") if imaginary else 0)
+    def _mirror_factor(self, root: Root) -> Poly:
+        pole = self.mirror(_to_complex(root))
+        real, imaginary = (exact(float(f"{part:.15g}")) for part in (pole.real, pole.imag))
+        return (X - real) ** 2 + imaginary**2 if root[1] else X - real
 
 
 _SLACK: Any = flint.fmpq(1, 2**200)  # Far above the error of a computed root.

@@ -1,40 +1,61 @@
 """Time constants: each channel as fast as robustness and a sensible input effort allow."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from unbraid.model import loop
 from unbraid.model.matrices import Array
+from unbraid.model.stability import rates
 from unbraid.model.system import System
-from unbraid.synth.inversion import Inversion, lag_order
+from unbraid.synth.inversion import Inversion
+from unbraid.synth.zero_dynamics import signal_scales
 
-# At no frequency may a channel ask for more than this many times the input that it needs at rest.
+# A channel may ask for this many times the input that moves its output at the plant's own pace.
 MAX_EFFORT = 20.0
 
 
-def time_constants(plant: System, inversion: Inversion, max_sensitivity: float) -> list[float]:
+def natural_speeds(plant: System, grid: Array) -> Array:
+    """For each output, the frequency at which its response has the most energy per octave."""
     speeds = loop.speeds(plant)
+    poles = rates(plant._resolvent.poles, plant.dt)
+    low = max(speeds.min(), np.abs(poles[poles.real > 0]).max(initial=0.0))
+    gains = np.linalg.norm(plant.frequency_response(grid) * signal_scales(plant)[1], axis=2)
+    inside = (grid >= min(0.9 * low, grid[-1])) & (grid <= max(1.1 * speeds.max(), low))
+    return np.asarray(grid[np.argmax(gains**2 * (grid * inside)[:, None], axis=0)])
+
+
+def time_constants(
+    plant: System, inversion: Inversion, max_sensitivity: float, decay: float = 0.0
+) -> list[float]:
+    speeds, (p, m) = loop.speeds(plant), plant.shape
     typical = 1 / float(np.median(speeds))
-    sample = inversion.decoupler([typical] * plant.shape[0])
-    grid = loop.frequencies(plant, sample.feedforward, sample.response)
-    grid = np.union1d(grid, np.geomspace(grid[0] / 100, grid[0], 60))
-    X, T = sample.feedforward.frequency_response(grid), sample.response.frequency_response(grid)
-    # Weighting each input by its effect on the channel makes the effort free of units.
-    effects = np.abs(plant.frequency_response(grid[0]))
-    efforts = np.einsum("ji,wij->wj", effects, np.abs(X))
+    model = inversion.decoupler([typical] * p).model
+    grid = loop.frequencies(plant, model, also=[speeds.min() / 100], per_decade=40)
+    X, T = np.split(model.frequency_response(grid), [m], axis=1)
+    G, natural = plant.frequency_response(grid), natural_speeds(plant, grid)
+    times = []
+    for j, order in enumerate(inversion.lag_orders):
+        lag = partial(lag_response, plant, grid, order=order)
+        near = np.exp(-2 * np.log(grid / natural[j]) ** 2) * np.gradient(np.log(grid))
+        # Weighting each input by its effect on the channel makes the effort free of units.
+        effects = np.exp(np.average(np.log(np.abs(G[:, j]) + 1e-300), axis=0, weights=near))
+        effort = np.abs(X[:, :, j]) @ effects / np.abs(lag(typical))
+        effort *= (grid >= natural[j]) / np.exp(np.average(np.log(effort + 1e-300), weights=near))
+        acceptable = partial(_acceptable, lag, T[:, j, j] / lag(typical), effort, max_sensitivity)
+        slowest = min(1 / grid[0], 0.8 / decay if decay else np.inf)
+        times.append(least(acceptable, max(0.05 / speeds.max(), plant.dt), slowest))
+    return times
 
-    def tuned(j: int) -> float:
-        order = lag_order(inversion.channels[j])
 
-        def acceptable(time: float) -> bool:
-            change = lag_response(plant, grid, time, order) / lag_response(plant, grid, typical, order)
-            effort = (efforts[:, j] * np.abs(change)).max() / efforts[0, j]
-            return bool(np.abs(1 - T[:, j, j] * change).max() <= max_sensitivity and effort <= MAX_EFFORT)
-
-        return least(acceptable, max(0.05 / speeds.max(), plant.dt / 2), 1 / grid[0])
-
-    return [tuned(j) for j in range(plant.shape[0])]
+def _acceptable(
+    lag: Callable[[float], Array], carried: Array, effort: Array, aim: float, time: float
+) -> bool:
+    response = lag(time)
+    return bool(
+        np.abs(1 - carried * response).max() <= aim and (effort * np.abs(response)).max() <= MAX_EFFORT
+    )
 
 
 def lag_response(plant: System, grid: Array, time: float, order: int) -> Array:
@@ -47,9 +68,14 @@ def lag_response(plant: System, grid: Array, time: float, order: int) -> Array:
 
 
 def least(acceptable: Callable[[float], bool], low: float, high: float) -> float:
-    """The least acceptable value, rounded up to three digits; `high` if there is none."""
+    """The least acceptable value, rounded up; `high` if there is none."""
     while high > 1.002 * low:
         middle = float(np.sqrt(low * high))
         low, high = (low, middle) if acceptable(middle) else (middle, high)
-    unit = 10 ** (np.floor(np.log10(high)) - 2)
-    return float(f"{np.ceil(high / unit) * unit:.3g}")
+    return rounded_up(high)
+
+
+def rounded_up(value: float) -> float:
+    """To three digits."""
+    unit = 10 ** (np.floor(np.log10(value)) - 2)
+    return float(f"{np.ceil(value / unit * (1 - 1e-12)) * unit:.3g}")

@@ -21,7 +21,7 @@ from unbraid.results import Build, Code, Design
 from unbraid.sim.steps import Simulation, simulate_steps
 from unbraid.synth import analysis
 from unbraid.synth.design import synthesize
-from unbraid.verification import check_again, check_target, verified
+from unbraid.verification import check_again, check_target, first_verified
 from unbraid.version import VERSION
 
 PathLike = str | os.PathLike[str]
@@ -51,6 +51,9 @@ def design(
     dof: int | None = None,
     time_constant: Numbers | None = None,
     max_sensitivity: float | None = None,
+    pade: int | None = None,
+    decay_rate: float | None = None,
+    radius: float | None = None,
     sample_time: float | None = None,
     discretization: str | None = None,
     precision: str | None = None,
@@ -77,12 +80,15 @@ def design(
         dof=dof,
         time_constant=time_constant,
         max_sensitivity=max_sensitivity,
+        pade=pade,
+        decay_rate=decay_rate,
+        radius=radius,
         sample_time=sample_time,
         discretization=discretization,
         precision=precision,
     )
     check_target(chosen)
-    return verified(chosen, synthesize(chosen))
+    return first_verified(chosen, synthesize(chosen))
 
 
 def simulate(design: Design, *, pade: int | None = None, duration: float | None = None) -> Simulation:

@@ -63,7 +63,7 @@ def _design(document: dict[str, Any]) -> Design:
     if controller.shape != (m, p + measured) or controller.dt != problem.plant.dt:
         raise InputError("the controller does not fit the plant. Run `unbraid design` again.")
     real_number(document["sample_time"], "sample_time", above=0)
-    one_of(document["discretization"], ("tustin", "zoh", "exact"), "discretization")
+    one_of(document["discretization"], ("tustin", "tustin-ahead", "zoh", "exact"), "discretization")
     return Design(
         problem=problem,
         controller=controller,

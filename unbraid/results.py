@@ -48,9 +48,8 @@ class Design:
     @cached_property
     def sampled_controller(self) -> System:
         """The discrete system that the generated code computes, with its rounded coefficients."""
-        return discretize(
-            self.controller, self.sample_time, self.discretization, self.problem.target.precision
-        )
+        references, precision = self.problem.plant.shape[0], self.problem.target.precision
+        return discretize(self.controller, references, self.sample_time, self.discretization, precision)
 
     @cached_property
     def closed_loop(self) -> System:

@@ -1,0 +1,184 @@
+"""Which inversion serves a plant, and the limits that it proves."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from unbraid.model.entry import Entry
+from unbraid.model.errors import UnsupportedError
+from unbraid.model.matrices import Array
+from unbraid.model.rational import to_float
+from unbraid.model.realization import entries_of, realize
+from unbraid.model.system import System
+from unbraid.model.transfer import TransferMatrix
+from unbraid.synth.adjugate import Adjugate
+from unbraid.synth.columns import Columns, Part, held_outputs
+from unbraid.synth.delay_zeros import blocked_outputs, unstable_zeros
+from unbraid.synth.inversion import Channel, Decoupler, Inversion
+from unbraid.synth.inverted_loop import InvertedLoop
+from unbraid.synth.region import Region
+from unbraid.synth.state_inverse import StateInverse
+
+# The determinant of an n×n plant with delays has up to n! terms.
+MAX_ADJUGATE_SIZE = 4
+MAX_INPUT_CHOICES = 20
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What the channels must carry, and an exact inversion that attains it, if one is practical."""
+
+    channels: tuple[Channel, ...]
+    inversion: Inversion | None
+    doubts: tuple[str, ...] = ()
+
+
+def has_dead_time(plant: System) -> bool:
+    return bool(len(plant.delays)) and not plant.dt
+
+
+def limits(plant: System, region: Region, held: Sequence[int] | None = None) -> Limits | None:
+    """For a diagonal map onto the `held` outputs. None if they are not independent."""
+    held = tuple(range(plant.shape[0]) if held is None else held)
+    if not has_dead_time(plant):
+        found = StateInverse.of(plant, region, held)
+        return Limits(found.channels, found, found.doubts) if found else None
+    entries, (p, m) = entries_of(plant).part(held), plant.shape
+    if len(entries.independent_rows()) < len(held):
+        return None
+    if len(held) == p == m:
+        return _square(plant, entries, region)
+    regular = (
+        inputs
+        for inputs in itertools.islice(itertools.combinations(range(m), len(held)), 50 * MAX_INPUT_CHOICES)
+        if len(entries.part(columns=inputs).independent_rows()) == len(held)
+    )
+    options = []
+    for inputs in itertools.islice(regular, MAX_INPUT_CHOICES):
+        part = entries.part(columns=inputs)
+        names = [plant.inputs[k] for k in inputs], [plant.outputs[i] for i in held]
+        options.append((inputs, _square(realize(part).named(*names), part, region)))
+    channels = tuple(_common([found.channels[j] for _, found in options]) for j in range(len(held)))
+    parts = [Part(found.inversion, held, inputs) for inputs, found in options if found.inversion]
+    doubts = ("Only some choices of inputs were tried, so the true limits may be lower.",) * (
+        math.comb(m, len(held)) > MAX_INPUT_CHOICES
+    )
+    chosen = tuple(min(parts, key=lambda part: cost(part.channel(i))) for i in held) if parts else ()
+    if not chosen:
+        return Limits(channels, None, doubts)
+    return Limits(channels, Columns(plant, chosen) if len(held) == p else _Chosen(channels, chosen), doubts)
+
+
+@dataclass(frozen=True)
+class _Chosen:
+    channels: tuple[Channel, ...]
+    parts: tuple[Part, ...]
+
+
+def structured(plant: System, region: Region, allowed: Array) -> Limits | None:
+    """The limits of the diagonal entries when the `allowed` ones are free."""
+    channels, parts = [], []
+    for j in range(len(allowed)):
+        held = held_outputs(allowed, j)
+        if not (found := limits(plant, region, held)):
+            return None
+        channels.append(found.channels[held.index(j)])
+        if isinstance(found.inversion, _Chosen | Columns):
+            parts.append(found.inversion.parts[held.index(j)])
+        elif found.inversion:
+            parts.append(Part(found.inversion, held, tuple(range(plant.shape[1]))))
+    practical = len(parts) == len(allowed) and not (has_dead_time(plant) and region.forbidden_poles(plant))
+    return Limits(tuple(channels), Columns(plant, tuple(parts)) if practical else None)
+
+
+def cost(channel: Channel) -> tuple[bool, int, float, int]:
+    return channel.chain, len(channel.zeros), channel.delay, channel.relative_degree
+
+
+def _square(plant: System, entries: TransferMatrix, region: Region) -> Limits:
+    inverted = InvertedLoop.of(plant, entries)
+    count = region.forbidden_poles(inverted.typical().inverse()) if inverted else 1
+    if plant.shape[0] <= MAX_ADJUGATE_SIZE:
+        exact = Adjugate.of(plant, entries, region)
+        small = inverted and not count and inverted.channels == exact.channels
+        return Limits(exact.channels, inverted if small else exact if exact.is_practical else None)
+    if not inverted:
+        found = PadeInverse.of(plant, region, 2)
+        if not found:
+            raise UnsupportedError("The plant is too large for the adjugate, and its Padé model is singular.")
+        doubt = (
+            "The plant is too large for exact limits; these are a Padé model's, whose zeros stand for delays."
+        )
+        return Limits(found.channels, None, (doubt,))
+    if not count:
+        return Limits(inverted.channels, inverted)
+    zeros = unstable_zeros(inverted.typical(), count, region.decay)
+    blocked = [blocked_outputs(plant, zero) for zero in zeros]
+    channels = (
+        replace(
+            channel,
+            zeros=tuple(z for z, hit in zip(zeros, blocked, strict=True) if hit[j]),
+            chain=math.isinf(count),
+        )
+        for j, channel in enumerate(inverted.channels)
+    )
+    return Limits(tuple(channels), None)
+
+
+def _common(choices: list[Channel]) -> Channel:
+    """What a channel carries whichever inputs it uses."""
+    zeros = list(choices[0].zeros)
+    for choice in choices[1:]:
+        left, shared = list(choice.zeros), []
+        for zero in zeros:
+            if twins := [other for other in left if abs(other - zero) <= 1e-6 * abs(zero)]:
+                left.remove(twins[0])
+                shared.append(zero)
+        zeros = shared
+    return Channel(
+        output=choices[0].output,
+        delay=min(choice.delay for choice in choices),
+        relative_degree=min(choice.relative_degree for choice in choices),
+        zeros=tuple(zeros),
+        chain=all(choice.chain for choice in choices) and (len(choices) == 1 or bool(zeros)),
+    )
+
+
+@dataclass(frozen=True)
+class PadeInverse:
+    """The inverse of a rational model. The delay that a whole row shares stays exact."""
+
+    inverse: StateInverse
+    row_delays: Array
+    order: int
+
+    @classmethod
+    def of(
+        cls, plant: System, region: Region, order: int, *, share_rows: bool = True
+    ) -> "PadeInverse | None":
+        entries = entries_of(plant)
+        shared = [min(entry.delay for entry in row if entry) * int(share_rows) for row in entries.rows]
+        early = realize(TransferMatrix.diagonal([Entry.delayed_by(-time) for time in shared]) @ entries)
+        inverse = StateInverse.of(early.pade(order).named(plant.inputs, plant.outputs), region)
+        return cls(inverse, np.array([to_float(time) for time in shared]), order) if inverse else None
+
+    @property
+    def channels(self) -> tuple[Channel, ...]:
+        return tuple(
+            replace(c, delay=float(t)) for c, t in zip(self.inverse.channels, self.row_delays, strict=True)
+        )
+
+    @property
+    def lag_orders(self) -> tuple[int, ...]:
+        return self.inverse.lag_orders
+
+    def decoupler(self, time_constants: Sequence[float]) -> Decoupler:
+        made, inputs = self.inverse.decoupler(time_constants), self.inverse.plant.shape[1]
+        formulas = (
+            f"exp(-{t:.4g} s) × {text}" if t else text
+            for t, text in zip(self.row_delays, made.formulas, strict=True)
+        )
+        return Decoupler(System.delay(np.r_[np.zeros(inputs), self.row_delays]) * made.model, tuple(formulas))

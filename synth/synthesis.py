@@ -1,0 +1,19 @@
+"""What every design method returns."""
+
+from dataclasses import dataclass
+
+from unbraid.model.system import System
+
+EXACT = 1e-6
+# What a design on a Padé model may leave with the true delays.
+APPROXIMATE = 0.05
+
+
+@dataclass(frozen=True, kw_only=True)
+class Synthesis:
+    controller: System  # From [r; z] to u.
+    formulas: tuple[str, ...]
+    time_constants: tuple[float, ...]
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    max_interaction: float = EXACT
