@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unbraid.model.matrices import Array, spectral_radius
-from unbraid.model.stability import MARGINAL, is_stable, rates
+from unbraid.model.stability import MARGINAL, rates
 from unbraid.model.system import System
 
 GAIN_ERROR = 0.2
@@ -63,8 +63,9 @@ def peak(S: Array) -> float:
     return float(spectral_radius(sizes[upper > known * (1 + 1e-4)]).max(initial=known))
 
 
-def peak_sensitivity(G: Array, K: Array) -> float:
-    return peak(np.linalg.inv(np.eye(G.shape[1]) - G @ K))
+def sensitivity(measured: System, feedback: System) -> System:
+    """From a disturbance on z to z."""
+    return System.gain(np.eye(measured.shape[0]), dt=measured.dt).feedback(measured * feedback, sign=1)
 
 
 def gain_corners(inputs: int) -> Array:
@@ -75,20 +76,6 @@ def gain_corners(inputs: int) -> Array:
         signs = np.random.default_rng(0).choice([-1, 1], (MAX_CORNERS, inputs))
         signs[0], signs[1] = -1, 1
     return np.asarray(1 + GAIN_ERROR * signs)
-
-
-def gain_error_sensitivity(G: Array, K: Array) -> float:
-    """The worst peak over the corners. It presumes that they are stable; see `survives_gain_error`."""
-    return max(peak_sensitivity(G * gains, K) for gains in gain_corners(G.shape[2]))
-
-
-def survives_gain_error(measured: System, feedback: System, G: Array, K: Array) -> bool:
-    """Whether a stable loop stays so at the corners. G and K are its responses on a fine grid."""
-    loop = K @ G
-    inner = np.linalg.solve(np.eye(loop.shape[1]) - loop, loop)
-    # A corner whose own loop gain stays under one needs no count of poles.
-    doubtful = (g for g in gain_corners(loop.shape[1]) if spectral_radius(inner * (g - 1)).max() > 0.8)
-    return all(is_stable(closed(measured * np.diag(gains), feedback)) for gains in doubtful)
 
 
 def output_scales(plant: System, time: float) -> Array:

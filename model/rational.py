@@ -94,6 +94,19 @@ def roots(poly: Poly) -> Array:
     return np.sort_complex(np.array(upper + [root.conjugate() for root in upper if root.imag], complex))
 
 
+def multiplicity(factor: Poly, poly: Poly) -> int:
+    """How often the factor divides a nonzero polynomial."""
+    count = 0
+    while (poly % factor).is_zero():
+        poly, count = poly // factor, count + 1
+    return count
+
+
+def modular_inverse(poly: Poly, modulus: Poly) -> Poly:
+    common, inverse, _ = (poly % modulus).xgcd(modulus)
+    return inverse / common[0]
+
+
 class Rational:
     """num / den in lowest terms, with a monic denominator."""
 
@@ -133,6 +146,31 @@ class Rational:
     def leading(self) -> Exact:
         """The limit of this function times s to its relative degree."""
         return self.num[self.num.degree()]
+
+    def substituted(self, top: Poly, bottom: Poly) -> Rational:
+        """With top/bottom in place of the variable."""
+        degree = max(self.num.degree(), self.den.degree())
+
+        def homogeneous(poly: Poly) -> Poly:
+            total, power = ONE * 0, ONE
+            for k in range(degree, -1, -1):
+                total, power = total * top + poly[k] * power, power * bottom
+            return total
+
+        return Rational(homogeneous(self.num), homogeneous(self.den))
+
+    def principal_part(self, factor: Poly, root: tuple[Exact, Exact], count: int) -> Array:
+        """At a root of an irreducible factor: the coefficients of 1/(x - root)^k, for k = count, .., 1."""
+        order, result = multiplicity(factor, self.den), np.zeros(count, complex)
+        with flint.ctx.workprec(2 * ROOT_BITS):
+            shift = flint.acb_poly([flint.acb(*map(flint.arb, root)), 1])
+            num, den = (flint.acb_poly(poly)(shift) for poly in (self.num, self.den))
+            series: list[Any] = []
+            for k in range(order):
+                known = sum((series[i] * den[order + k - i] for i in range(k)), flint.acb(0))
+                series.append((num[k] - known) / den[order])
+                result[count - order + k] = complex(series[k])
+        return result
 
     def __call__(self, point: complex) -> complex:
         """Evaluated in high precision, since expanded polynomials cancel badly."""

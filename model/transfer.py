@@ -12,14 +12,19 @@ import flint
 import numpy as np
 
 from unbraid.model.entry import Entry
+from unbraid.model.formula import formula
 from unbraid.model.matrices import Array
-from unbraid.model.rational import Exact, Poly
+from unbraid.model.rational import Exact, Poly, Rational, X
 
 _PRIME = 2**61 - 1
 
 
 class TransferMatrix:
-    """An exact matrix of delayed rational functions of s, or of z if `dt` is not zero."""
+    """An exact matrix of delayed rational functions of s, or of z if `dt` is not zero.
+
+    It has ``+``, ``-``, ``@``, ``==``, ``.T``, ``.shape`` and ``.inverse()``, and ``M(x)`` is its value at a
+    point. It prints as rounded formulas; `texts` and `to_sympy` are exact.
+    """
 
     def __init__(self, rows: Iterable[Iterable[Any]], dt: float = 0.0) -> None:
         self.rows = tuple(tuple(Entry.of(value) for value in row) for row in rows)
@@ -33,6 +38,10 @@ class TransferMatrix:
     @classmethod
     def identity(cls, size: int, dt: float = 0.0) -> TransferMatrix:
         return cls.diagonal([1] * size, dt)
+
+    @classmethod
+    def zeros(cls, rows: int, columns: int, dt: float = 0.0) -> TransferMatrix:
+        return cls([[0] * columns] * rows, dt)
 
     @property
     def variable(self) -> str:
@@ -114,6 +123,22 @@ class TransferMatrix:
         adjugate = TransferMatrix([[cofactor(j, i) for j in everything] for i in everything], self.dt)
         return adjugate, minor(everything, everything)
 
+    def inverse(self) -> TransferMatrix:
+        """Raises ZeroDivisionError if there is none. With delays, the determinant must be one term."""
+        adjugate, determinant = self.adjugate()
+        return adjugate * (1 / determinant)
+
+    def diagonal_entries(self) -> list[Entry]:
+        return [self[i, i] for i in range(min(self.shape))]
+
+    def pade(self, order: int) -> TransferMatrix:
+        """Each delay replaced by its exact Padé approximant."""
+        weights = [flint.fmpq(math.comb(order, k), math.perm(2 * order, k)) for k in range(order + 1)]
+        den = flint.fmpq_poly(weights)
+        return self.map(
+            lambda entry: sum((Entry.of(den(-t * X), den(t * X)) * part for t, part in entry), Entry())
+        )
+
     def independent_rows(self) -> list[int]:
         """The first rows that are independent as functions; their number is the normal rank.
 
@@ -141,8 +166,29 @@ class TransferMatrix:
         """Expressions that parse back to exactly this matrix."""
         return [[entry.text(self.variable) for entry in row] for row in self.rows]
 
+    def to_sympy(self) -> Any:
+        """A sympy Matrix in the plain symbol s or z."""
+        import sympy
+
+        x = sympy.Symbol(self.variable)
+
+        def number(value: Exact) -> Any:
+            return sympy.Rational(int(value.p), int(value.q))
+
+        def converted(poly: Poly) -> Any:
+            content, parts = poly.factor()
+            powers = (sum(number(c) * x**k for k, c in enumerate(f.coeffs())) ** int(n) for f, n in parts)
+            return sympy.Mul(number(content), *powers)
+
+        def term(delay: Exact, part: Rational) -> Any:
+            return converted(part.num) / converted(part.den) * sympy.exp(-number(delay) * x)
+
+        return sympy.Matrix([[sum(term(*item) for item in entry) for entry in row] for row in self.rows])
+
     def __repr__(self) -> str:
-        return f"TransferMatrix({self.texts()})"
+        cells = [[formula(entry, self.variable) for entry in row] for row in self.rows]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        return "\n".join(f"[ {'   '.join(map(str.ljust, row, widths))} ]" for row in cells)
 
 
 def pivots(echelon: Any, rank: int) -> list[int]:

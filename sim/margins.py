@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from unbraid.model import loop
+from unbraid.model.diagram import diagram
 from unbraid.model.matrices import Array
 from unbraid.model.problem import Problem
 from unbraid.model.stability import is_stable
@@ -27,22 +28,33 @@ class Margins:
         In the second figure the plant's delays are approximated, and the controller's are not.
     static_error
         The largest entry of that map minus I, at zero frequency.
-    peak_sensitivity
-        The peak over frequency of the spectral radius of |S|.
+    load_offset
+        The lasting effect of a constant load at the inputs, relative to its peak over frequency.
+    peak_sensitivity, input_sensitivity
+        The peak over frequency of the spectral radius of |S|, at the measurements and at the inputs.
     gain_error_sensitivity
-        The same with each actuator's gain off by ±20%; infinite if that is unstable.
+        The first of these with each actuator's gain off by ±20%; infinite if that is unstable.
+    disk_gain_margin, disk_phase_margin
+        A factor, and degrees, by which all inputs may be off at once, each in its own way. Lower bounds.
+    delay_margins
+        The extra delay that each input alone may have.
     response_times
         The mean time of each channel's step response, delay included.
     """
 
     stable: bool
     stable_with_pade: bool
-    interaction: float
-    interaction_with_pade: float
-    static_error: float
-    peak_sensitivity: float
-    gain_error_sensitivity: float
-    response_times: tuple[float, ...]
+    interaction: float = math.inf
+    interaction_with_pade: float = math.inf
+    static_error: float = math.inf
+    load_offset: float = math.inf
+    peak_sensitivity: float = math.inf
+    input_sensitivity: float = math.inf
+    gain_error_sensitivity: float = math.inf
+    disk_gain_margin: float = 1.0
+    disk_phase_margin: float = 0.0
+    delay_margins: tuple[float, ...] = ()
+    response_times: tuple[float, ...] = ()
 
     def __str__(self) -> str:
         if not self.stable:
@@ -51,19 +63,23 @@ class Margins:
         off = f"{worst:.2f}" if math.isfinite(worst) else "unstable"
         return (
             f"stable, interaction {self.interaction:.1g}, peak sensitivity {self.peak_sensitivity:.2f} "
-            f"({off} with ±{loop.GAIN_ERROR:.0%} actuator gain)"
+            f"({off} with ±{loop.GAIN_ERROR:.0%} actuator gain),\n"
+            f"disk margins ×{self.disk_gain_margin:.2f} and {self.disk_phase_margin:.0f}°, "
+            f"delay margin {min(self.delay_margins):.3g}"
         )
 
 
 def margins(problem: Problem, controller: System) -> Margins:
-    plant, p = problem.plant, problem.plant.shape[0]
-    feedback = loop.feedback_part(controller, p)
-    closed = loop.closed(problem._measured, feedback)
-    grid = loop.frequencies(plant, controller, closed.pade(2))
+    """Every response is that of a closed loop: an open one with integrators is all round-off near rest."""
+    plant, (p, m) = problem.plant, problem.plant.shape
+    whole = _whole_loop(problem._sensing * plant, controller, p)
+    grid = loop.frequencies(plant, whole.pade(2))
     grid = np.r_[grid[0] / 1e5, grid]
-    K = controller.frequency_response(grid)
-    Kz = K[:, :, p:]
-    Gz, T = _responses(problem._sensing * plant, K, grid, p)
+    stable, delayed = is_stable(whole), bool(len(whole.delays)) and not plant.dt
+    if not stable:
+        return Margins(stable=False, stable_with_pade=is_stable(whole.pade(PADE_ORDER)))
+    response = whole.frequency_response(grid)
+    T = response[:, :p, :p]
     channels = np.diagonal(T, axis1=1, axis2=2)
     # 1 - T(jw) starts off as w times the mean response time.
     rising = np.maximum.accumulate(np.abs(1 - channels), axis=0)
@@ -74,25 +90,55 @@ def margins(problem: Problem, controller: System) -> Margins:
         forbidden = np.abs(T[1:]).max(axis=0) * ~problem._allowed
         return loop.largest_coupling(forbidden, scales) / float(np.abs(channels).max(axis=0).min())
 
-    stable, delayed = is_stable(closed), bool(len(closed.delays)) and not plant.dt
-    robust = stable and loop.survives_gain_error(problem._measured, feedback, Gz, Kz)
-    approximate = _responses((problem._sensing * plant).pade(PADE_ORDER), K, grid, p)[1] if delayed else T
+    approximate = (
+        _whole_loop((problem._sensing * plant).pade(PADE_ORDER), controller, p)[:p, :p] if delayed else None
+    )
+    # From [noise; load] to [z + noise; u].
+    S, SG, KS, inner = (
+        response[:, a, b] for a in (slice(p, -m), slice(-m, None)) for b in (slice(p, -m), slice(-m, None))
+    )
+    feedback, worst = loop.feedback_part(controller, p), 0.0
+    for gains in loop.gain_corners(m):
+        moved = inner * (gains - 1)
+        # A corner whose own loop gain stays under one needs no count of poles.
+        if loop.peak(moved) > 0.8 and not is_stable(
+            loop.closed(problem._measured * np.diag(gains), feedback)
+        ):
+            worst = math.inf
+            break
+        worst = max(worst, loop.peak(S + SG * (gains - 1) @ np.linalg.solve(np.eye(m) - moved, KS)))
+    disk = 1 / loop.peak(inner + np.eye(m) / 2)
     return Margins(
-        stable=stable,
-        stable_with_pade=is_stable(closed.pade(PADE_ORDER)) if delayed else stable,
+        stable=True,
+        stable_with_pade=is_stable(whole.pade(PADE_ORDER)) if delayed else True,
         interaction=interaction(T),
-        interaction_with_pade=interaction(approximate),
+        interaction_with_pade=interaction(approximate.frequency_response(grid) if approximate else T),
         static_error=loop.largest_coupling(np.abs(T[0] - np.eye(p)), scales),
-        peak_sensitivity=loop.peak_sensitivity(Gz, Kz),
-        gain_error_sensitivity=loop.gain_error_sensitivity(Gz, Kz) if robust else math.inf,
+        load_offset=float(np.abs(response[0, :p, -m:]).max() / np.abs(response[:, :p, -m:]).max()),
+        peak_sensitivity=loop.peak(S),
+        input_sensitivity=loop.peak(inner + np.eye(m)),
+        gain_error_sensitivity=worst,
+        disk_gain_margin=(2 + disk) / (2 - disk) if disk < 2 else math.inf,
+        disk_phase_margin=math.degrees(2 * math.atan(disk / 2)),
+        delay_margins=tuple(_delay_margin(inner[:, k, k], grid) for k in range(m)),
         response_times=times,
     )
 
 
-def _responses(sensed: System, K: Array, grid: Array, outputs: int) -> tuple[Array, Array]:
-    """From u to z in the open loop, and from r to y in the closed one."""
-    Gy, Gz = np.split(sensed.frequency_response(grid), [outputs], axis=1)
-    Kr, Kz = np.split(K, [outputs], axis=2)
-    # This order of the factors stays accurate where integral action makes K huge.
-    load = np.linalg.solve((np.eye(K.shape[1]) - Kz @ Gz).mT, Gy.mT).mT
-    return Gz, load @ Kr
+def _whole_loop(sensed: System, controller: System, outputs: int) -> System:
+    """From [r; noise on z; load on u] to [y; z with its noise; u]."""
+    inputs = {"r": outputs, "noise": sensed.shape[0] - outputs, "load": sensed.shape[1]}
+    blocks = {f"y:{outputs} z": (sensed, "u + load"), "u": (controller, "r, z + noise")}
+    return diagram(inputs, blocks, "y, z + noise, u")
+
+
+def _delay_margin(inner: Array, grid: Array) -> float:
+    """The least extra delay at one input that destabilises, from that input's response to its own load."""
+    # The loop gain inner/(1 + inner) has size one where the real part of `inner` is -1/2.
+    side = inner.real + 0.5
+    k = np.flatnonzero(side[:-1] * side[1:] < 0)
+    share = side[k] / (side[k] - side[k + 1])
+    value, frequency = (x[k] + share * (x[k + 1] - x[k]) for x in (inner, grid))
+    return float((np.angle(value / (1 + value)) % (2 * np.pi) / frequency).min(initial=math.inf)) * bool(
+        side[-1] > 0
+    )

@@ -26,6 +26,15 @@ from unbraid.synth.region import Region
 MAX_DELAYED_POLES = 150
 
 
+def split_inverse(matrix: TransferMatrix, region: Region, time: float) -> tuple[TransferMatrix, Entry]:
+    """V and Q. If a later term of the determinant has fewer lags than the first, Q gets lags of `time`."""
+    adjugate, determinant = matrix.adjugate()
+    first = Entry([next(iter(determinant))])
+    ratio = determinant / first
+    tamed = region.all_pass(ratio.den) * region.lag(time, -ratio.relative_degree)
+    return adjugate * (tamed / first), ratio * tamed
+
+
 @dataclass(frozen=True)
 class Adjugate:
     region: Region
@@ -36,12 +45,8 @@ class Adjugate:
 
     @classmethod
     def of(cls, plant: System, entries: TransferMatrix, region: Region) -> "Adjugate":
-        adjugate, determinant = entries.adjugate()
-        first = Entry([next(iter(determinant))])
-        ratio = determinant / first
-        excess = -ratio.relative_degree
-        tamed = region.all_pass(ratio.den) * region.lag(1 / float(np.median(loop.speeds(plant))), excess)
-        V, Q = adjugate * (tamed / first), ratio * tamed
+        V, Q = split_inverse(entries, region, 1 / float(np.median(loop.speeds(plant))))
+        excess = next(iter(Q))[1].relative_degree
         count, zeros = 0.0, []
         if not Q.is_rational:
             divisor = realize(TransferMatrix([[Q]]))

@@ -20,6 +20,9 @@ AIMED_INTERACTION = 0.012
 def candidates(problem: Problem, diagonal: Limits) -> Iterator[Synthesis]:
     """The best first. A later one is only worked out if the earlier ones fail verification."""
     plant, region, options = problem.plant, region_of(problem), problem.options
+    if options.pade and has_dead_time(plant):
+        yield from _fitted(problem)
+        return
     # With dead time, one degree of freedom cannot part an unstable plant's poles from the exact inverse.
     single_loops = options.dof == 1 and bool(region.forbidden_poles(plant))
     if options.structure != "diagonal" and not single_loops:
@@ -42,7 +45,7 @@ def candidates(problem: Problem, diagonal: Limits) -> Iterator[Synthesis]:
 def _fitted(problem: Problem) -> Iterator[Synthesis]:
     region, options = region_of(problem), problem.options
     fits = []
-    for order in PADE_ORDERS:
+    for order in [options.pade] if options.pade else PADE_ORDERS:
         if inversion := PadeInverse.of(problem.plant, region, order, share_rows=options.dof == 2):
             tuned = np.array(time_constants(problem.plant, inversion, options.max_sensitivity, region.decay))
             for slowdown in 1.5 ** np.arange(10 if options.time_constant is None else 1):

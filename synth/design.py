@@ -1,23 +1,59 @@
 """From a problem to controllers. The front door verifies what comes out of here."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
-from unbraid.model.errors import NotDecouplableError
+from unbraid.model.errors import NotDecouplableError, UnsupportedError
 from unbraid.model.problem import Problem
+from unbraid.model.realization import entries_of, realize
+from unbraid.model.system import System
 from unbraid.synth import auto
-from unbraid.synth.analysis import analyze
+from unbraid.synth.algebra.size import too_large
+from unbraid.synth.existence import Verdict, verdict
+from unbraid.synth.inversions import has_dead_time
+from unbraid.synth.papers import methods as papers
 from unbraid.synth.synthesis import Synthesis
 
 
 def synthesize(problem: Problem) -> Iterator[Synthesis]:
     """Candidates, the best first."""
-    analysis = analyze(problem)
-    if not analysis.decouplable or not analysis._limits:
-        raise NotDecouplableError(analysis.reason)
-    for channel in analysis.channels:
+    found, method = verdict(problem), problem.options.method
+    if not found.possible or not found.limits:
+        raise NotDecouplableError(found.reason)
+    for channel in found.limits.channels:
         if bool(problem.plant.dt) in channel.zeros:
             raise NotDecouplableError(
                 f"The plant's gain at rest is singular, so no constant input holds output {channel.output!r} "
                 "at a set-point of its own. Check the gains, or control another output."
             )
-    return auto.candidates(problem, analysis._limits)
+    if method != "auto":
+        yield from _by_paper(problem, found)
+    elif found.interpolates:
+        yield from papers.candidates(problem, "interpolation")
+    else:
+        yield from auto.candidates(problem, found.limits)
+        if problem.plant.exact and not has_dead_time(problem._measured) and not too_large(problem._measured):
+            yield from papers.candidates(problem, "interpolation")  # Exact, where floating point has failed.
+
+
+def _by_paper(problem: Problem, found: Verdict) -> Iterator[Synthesis]:
+    assert found.limits
+    method, order, model = problem.options.method, problem.options.pade, problem
+    if has_dead_time(problem._measured):
+        if method == "two-dof" and not order:  # The exact decouplers of "auto" are this paper's construction.
+            return auto.candidates(problem, found.limits)
+        if not order:
+            raise UnsupportedError(
+                f'"{method}" takes no dead time. Set pade = 2 under [design], or use "two-dof" or "auto".'
+            )
+        sensor = _rational(problem.sensor, order) if problem.sensor else None
+        model = replace(problem, plant=_rational(problem.plant, order), sensor=sensor)
+    if reason := too_large(model._measured) or too_large(model.plant):
+        note = f'"{method}" handed over to the numerical methods of "auto": {reason}.'
+        return (replace(made, notes=(note, *made.notes)) for made in auto.candidates(problem, found.limits))
+    designs = papers.candidates(model, method)
+    return designs if model is problem else (auto.on_pade_model(made, order or 0) for made in designs)
+
+
+def _rational(system: System, order: int) -> System:
+    return realize(entries_of(system).pade(order)).named(system.inputs, system.outputs)

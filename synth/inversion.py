@@ -30,6 +30,13 @@ class Channel:
     zeros: tuple[complex, ...] = ()
     chain: bool = False
 
+    def _least_time(self, dt: float) -> float:
+        """The mean response time of the channel with no lag, and with its zeros mirrored."""
+        zeros = [zero for zero in self.zeros if zero != bool(dt)]
+        if dt:
+            return dt * (self.relative_degree + sum(((z + 1) / (z - 1)).real for z in zeros))
+        return self.delay + sum(max((2 / zero).real, 0.0) for zero in zeros)
+
     def __str__(self) -> str:
         listed = complex_text(list(self.zeros))
         zeros = f"unstable zeros at {listed}" if self.zeros else "no unstable zeros"

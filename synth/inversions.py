@@ -15,8 +15,11 @@ from unbraid.model.realization import entries_of, realize
 from unbraid.model.system import System
 from unbraid.model.transfer import TransferMatrix
 from unbraid.synth.adjugate import Adjugate
+from unbraid.synth.algebra.ring import Ring
+from unbraid.synth.algebra.size import too_large
 from unbraid.synth.columns import Columns, Part, held_outputs
 from unbraid.synth.delay_zeros import blocked_outputs, unstable_zeros
+from unbraid.synth.exact_inverse import exact_channels
 from unbraid.synth.inversion import Channel, Decoupler, Inversion
 from unbraid.synth.inverted_loop import InvertedLoop
 from unbraid.synth.region import Region
@@ -44,8 +47,7 @@ def limits(plant: System, region: Region, held: Sequence[int] | None = None) -> 
     """For a diagonal map onto the `held` outputs. None if they are not independent."""
     held = tuple(range(plant.shape[0]) if held is None else held)
     if not has_dead_time(plant):
-        found = StateInverse.of(plant, region, held)
-        return Limits(found.channels, found, found.doubts) if found else None
+        return _rational(plant, region, held)
     entries, (p, m) = entries_of(plant).part(held), plant.shape
     if len(entries.independent_rows()) < len(held):
         return None
@@ -78,12 +80,15 @@ class _Chosen:
     parts: tuple[Part, ...]
 
 
-def structured(plant: System, region: Region, allowed: Array) -> Limits | None:
-    """The limits of the diagonal entries when the `allowed` ones are free."""
-    channels, parts = [], []
+def structured(
+    plant: System, region: Region, allowed: Array, known: dict[tuple[int, ...], Limits | None] | None = None
+) -> Limits | None:
+    """The limits of the diagonal entries when the `allowed` ones are free. `known` saves repeated work."""
+    channels, parts, known = [], [], {} if known is None else known
     for j in range(len(allowed)):
-        held = held_outputs(allowed, j)
-        if not (found := limits(plant, region, held)):
+        if (held := held_outputs(allowed, j)) not in known:
+            known[held] = limits(plant, region, held)
+        if not (found := known[held]):
             return None
         channels.append(found.channels[held.index(j)])
         if isinstance(found.inversion, _Chosen | Columns):
@@ -96,6 +101,17 @@ def structured(plant: System, region: Region, allowed: Array) -> Limits | None:
 
 def cost(channel: Channel) -> tuple[bool, int, float, int]:
     return channel.chain, len(channel.zeros), channel.delay, channel.relative_degree
+
+
+def _rational(plant: System, region: Region, held: tuple[int, ...]) -> Limits | None:
+    """Typed entries are exact, and so are their limits. The numerical inversion has the better tuning."""
+    if not plant.exact or too_large(plant):
+        found = StateInverse.of(plant, region, held)
+        return Limits(found.channels, found, found.doubts) if found else None
+    if len(plant.exact.part(held).independent_rows()) < len(held):
+        return None
+    channels = exact_channels(plant.exact, plant.outputs, Ring.for_plant(plant, region), held)
+    return Limits(channels, StateInverse.of(plant, region, held))
 
 
 def _square(plant: System, entries: TransferMatrix, region: Region) -> Limits:

@@ -39,6 +39,10 @@ class Bench:
             )
         self.G = plant.frequency_response(self.grid)
         self.rows, self.columns = self.scales(speeds)
+        # Chains of integrators make the lowest frequencies all round-off.
+        sizes = np.linalg.norm(self.rows[:, None] * self.G * self.columns, axis=(1, 2))
+        usable = (sizes < 1e9) | (self.grid > speeds.min() / 30)
+        self.grid, self.G = self.grid[usable], self.G[usable]
         self.loads = self.G * self.columns
         if disturbance:
             Gd = disturbance.frequency_response(self.grid)

@@ -19,6 +19,7 @@ from unbraid.version import VERSION as __version__
 __path__ = pkgutil.extend_path(__path__, __name__)
 
 if TYPE_CHECKING:
+    from unbraid import theory
     from unbraid.api import analyze, build, design, generate, load, simulate
     from unbraid.designfile import load_design
     from unbraid.model.convert import system
@@ -37,7 +38,7 @@ if TYPE_CHECKING:
     from unbraid.results import Build, Code, Design
     from unbraid.sim.margins import Margins
     from unbraid.sim.steps import Case, Simulation
-    from unbraid.synth.analysis import Analysis
+    from unbraid.synth.analysis import Alternative, Analysis
     from unbraid.synth.inversion import Channel
 
 # Names load on first use, so that `unbraid --help` does not wait for numpy.
@@ -54,10 +55,11 @@ _HOMES = {
     "results": "Build Code Design",
     "sim.margins": "Margins",
     "sim.steps": "Case Simulation",
-    "synth.analysis": "Analysis",
+    "synth.analysis": "Alternative Analysis",
     "synth.inversion": "Channel",
 }
 __all__ = [
+    "Alternative",
     "Analysis",
     "Build",
     "Case",
@@ -85,10 +87,13 @@ __all__ = [
     "sample",
     "simulate",
     "system",
+    "theory",
 ]
 
 
 def __getattr__(name: str) -> Any:
+    if name == "theory":
+        return importlib.import_module("unbraid.theory")
     for module, names in _HOMES.items():
         if name in names.split():
             return getattr(importlib.import_module(f"unbraid.{module}"), name)

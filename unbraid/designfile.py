@@ -27,9 +27,7 @@ def design_json(design: Design) -> str:
         "generator": f"unbraid {VERSION}",
         "name": design.problem.identifier,
         **{key: getattr(design, key) for key in _PLAIN},
-        "margins": {
-            key: None if value == math.inf else value for key, value in asdict(design.margins).items()
-        },
+        "margins": {key: _finite(value) for key, value in asdict(design.margins).items()},
         "problem": to_tables(design.problem),
         "controller": system_table(stored) | {"inputs": controller.inputs, "outputs": controller.outputs},
     }
@@ -72,5 +70,9 @@ def _design(document: dict[str, Any]) -> Design:
     )
 
 
+def _finite(value: Any) -> Any:
+    return list(map(_finite, value)) if isinstance(value, tuple) else None if value == math.inf else value
+
+
 def _frozen(value: Any) -> Any:
-    return math.inf if value is None else tuple(value) if isinstance(value, list) else value
+    return tuple(map(_frozen, value)) if isinstance(value, list) else math.inf if value is None else value

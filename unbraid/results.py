@@ -70,7 +70,7 @@ class Design:
                 f"  {name:{width}}  {text}"
                 for name, text in zip(problem.plant.outputs, self.formulas, strict=True)
             ),
-            f"Designed loop: {self.margins}",
+            f"Designed loop: {self.margins}".replace("\n", "\n" + " " * 15),
             f"Shipped loop:  stable, cross-coupling {self.cross_coupling:.2g}, peak sensitivity "
             f"{self.sampled_sensitivity:.2f} ({problem.target.precision}, {self.discretization}, "
             f"sample time {self.sample_time:g})",

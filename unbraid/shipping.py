@@ -46,7 +46,7 @@ class Shipping:
         if not is_stable(loop.closed(plant, feedback)):
             return Shipped(sample_time, method, "the sampled loop is unstable")
         grid = loop.frequencies(plant, feedback, per_decade=30)
-        peak = loop.peak_sensitivity(plant.frequency_response(grid), feedback.frequency_response(grid))
+        peak = loop.peak(loop.sensitivity(plant, feedback).frequency_response(grid))
         steps = simulate_steps(problem, program, sample_time, self.margins.response_times, loads=False)
         fault, limit = "", MAX_CROSS_COUPLING + 1.5 * self.margins.interaction
         if not steps.cross_coupling <= limit:

@@ -149,6 +149,11 @@ def _warnings(problem: Problem, found: Margins, shipped: Shipped) -> Iterator[st
         yield f"The loop is fragile: an error of {loop.GAIN_ERROR:.0%} in the actuators' gains {effect}."
     if shipped.sensitivity > 1.15 * found.peak_sensitivity:
         yield f"Sampling raises the peak sensitivity to {shipped.sensitivity:.3g}. Sample faster if you can."
+    if found.load_offset > 0.01:
+        yield (
+            f"A constant load at the inputs is not fully rejected: {found.load_offset:.0%} of its peak "
+            "effect stays."
+        )
     if not found.stable_with_pade:
         yield (
             f"The loop is stable with the true delays, but a Padé model of order {PADE_ORDER} says it is not."

@@ -1,0 +1,1 @@
+"""The exact algebra that the papers share: rational coefficients, and certified roots."""

@@ -1,0 +1,123 @@
+"""A rational plant's zeros: the Smith-McMillan form, the interactor, and directions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+
+from unbraid.model import matrices
+from unbraid.model.entry import VARIABLE, Entry
+from unbraid.model.matrices import Array
+from unbraid.model.rational import ONE, factors, multiplicity, precise_roots, to_float
+from unbraid.model.transfer import TransferMatrix
+from unbraid.synth.algebra.fractions import controller_form, state_space
+from unbraid.synth.algebra.linear import Equations
+from unbraid.synth.algebra.polynomials import smith
+from unbraid.synth.algebra.ring import Ring
+from unbraid.synth.region import Region
+
+
+@dataclass(frozen=True, kw_only=True)
+class SmithMcMillan:
+    """plant = L Psi^-1 [Lambda 0] R, where L and R are stable and have stable inverses.
+
+    The diagonal Lambda holds the forbidden zeros, infinity included, and Psi the forbidden poles. Each entry
+    of Lambda divides the next, and each of Psi the one before.
+    """
+
+    L: TransferMatrix
+    Lambda: TransferMatrix
+    Psi: TransferMatrix
+    R: TransferMatrix
+    L_inverse: TransferMatrix
+    R_inverse: TransferMatrix
+
+
+def smith_mcmillan(plant: TransferMatrix, ring: Ring) -> SmithMcMillan:
+    cleared, den = ring.cleared(plant)
+    L, invariants, R, L_inverse, R_inverse = smith(cleared)
+    ratios = [ring.from_w(Entry.of(invariant, den)) for invariant in invariants]
+    zeros = [ring.generator(ratio.num, ratio.relative_degree) for ratio in ratios]
+    poles = [ring.generator(ratio.den, 0) for ratio in ratios]
+    units = TransferMatrix.diagonal(
+        [r * p / z for r, p, z in zip(ratios, poles, zeros, strict=True)], plant.dt
+    )
+    return SmithMcMillan(
+        L=L.map(ring.from_w) @ units,
+        Lambda=TransferMatrix.diagonal(zeros, plant.dt),
+        Psi=TransferMatrix.diagonal(poles, plant.dt),
+        R=R.map(ring.from_w),
+        L_inverse=units.map(lambda unit: 1 / unit if unit else 0) @ L_inverse.map(ring.from_w),
+        R_inverse=R_inverse.map(ring.from_w),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Interactor:
+    """The lower triangular polynomial matrix `xi` of Wolovich and Falb: xi plant tends to `gain` at infinity."""
+
+    xi: TransferMatrix
+    indices: tuple[int, ...]
+    gain: TransferMatrix
+
+
+def interactor(plant: TransferMatrix) -> Interactor:
+    """The plant must have full row rank."""
+    p, dt = plant.shape[0], plant.dt
+    whole = plant.beside(TransferMatrix.identity(p, dt))  # Rows of [xi plant, xi].
+    m, done, limits = plant.shape[1], [], []
+    for row in map(list, whole.rows):
+        while True:
+            degree = min(entry.relative_degree for entry in row[:m] if entry)
+            row = [entry * VARIABLE**degree for entry in row]
+            limit = [ONE * entry.at_infinity for entry in row[:m]]
+            if not (equations := Equations(limits, [limit])).solvable:
+                break
+            for weight, earlier in zip(equations.solutions()[0], done, strict=True):
+                row = [a - b * weight for a, b in zip(row, earlier, strict=True)]
+        done.append(row)
+        limits.append(limit)
+    xi = TransferMatrix([row[m:] for row in done], dt)
+    indices = tuple(-entry.relative_degree for entry in xi.diagonal_entries())
+    return Interactor(xi=xi, indices=indices, gain=TransferMatrix(limits, dt))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Zero:
+    """A forbidden zero. No input moves the outputs y in a direction d of `output_directions`: d @ y = 0 there.
+
+    There is one such row for each of the `multiplicities`, whose sum is the zero's own.
+    """
+
+    value: complex
+    multiplicities: tuple[int, ...]
+    output_directions: Array
+    input_directions: Array
+
+
+def unstable_zeros(plant: TransferMatrix, region: Region) -> tuple[Zero, ...]:
+    R, P, _ = controller_form(state_space(plant), plant.dt)
+    invariants, found = smith(R)[1], []
+    for factor, _ in factors(invariants[-1]):
+        counts = tuple(count for invariant in invariants if (count := multiplicity(factor, invariant)))
+        for real, imaginary in filter(region.forbids, precise_roots(factor)):
+            for value in {complex(to_float(real), sign * to_float(imaginary)) for sign in (1, -1)}:
+                rows, columns = matrices.equilibrate(np.abs(R(value + 0.1 * (abs(value) or 1))))
+                U, _, Vh = la.svd(rows[:, None] * R(value) * columns)
+                rank = len(rows) - len(counts)
+                outputs, inputs = U[:, rank:].conj().T * rows, (Vh[rank:].conj() * columns) @ P(value).T
+                found.append(
+                    Zero(
+                        value=value,
+                        multiplicities=counts,
+                        output_directions=_unit(outputs),
+                        input_directions=_unit(inputs),
+                    )
+                )
+    return tuple(sorted(found, key=lambda zero: (abs(zero.value), -zero.value.imag)))
+
+
+def _unit(rows: Array) -> Array:
+    largest = rows[np.arange(len(rows)), np.abs(rows).argmax(axis=1)]
+    rows = rows / np.where(largest, largest, 1)[:, None]
+    return np.asarray(np.real_if_close(rows / la.norm(rows, axis=1, keepdims=True).clip(min=1e-300)))

@@ -1,0 +1,1 @@
+"""One module for each paper. `unbraid.theory` is their public face."""
