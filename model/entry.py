@@ -80,7 +80,8 @@ class Entry:
 
     def __pow__(self, exponent: int) -> Entry:
         if exponent < 0:
-            return (Entry.of(1) / self).__pow__(-exponent)
+            reciprocal: Entry = 1 / self
+            return reciprocal**-exponent
         if exponent < 2:
             return self if exponent else Entry.of(1)
         half = self ** (exponent // 2)

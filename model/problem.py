@@ -20,7 +20,16 @@ from unbraid.model.realization import realize
 from unbraid.model.stability import is_stable
 from unbraid.model.system import System
 
-METHODS = ("auto", "two-dof", "compensator", "interpolation", "state-feedback", "unity-feedback")
+PRACTICE_METHODS = ("ideal", "inverted", "simplified", "static", "multiloop")
+METHODS = (
+    "auto",
+    "two-dof",
+    "compensator",
+    "interpolation",
+    "state-feedback",
+    "unity-feedback",
+    *PRACTICE_METHODS,
+)
 SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0}
 Numbers = float | Sequence[float]
 

@@ -159,9 +159,9 @@ class Rational:
 
         return Rational(homogeneous(self.num), homogeneous(self.den))
 
-    def principal_part(self, factor: Poly, root: tuple[Exact, Exact], count: int) -> Array:
-        """At a root of an irreducible factor: the coefficients of 1/(x - root)^k, for k = count, .., 1."""
-        order, result = multiplicity(factor, self.den), np.zeros(count, complex)
+    def principal_part(self, factor: Poly, root: tuple[Exact, Exact], count: int) -> list[Any]:
+        """At a root of an irreducible factor: flint's coefficients of 1/(x - root)^k, for k = count, .., 1."""
+        order = multiplicity(factor, self.den)
         with flint.ctx.workprec(2 * ROOT_BITS):
             shift = flint.acb_poly([flint.acb(*map(flint.arb, root)), 1])
             num, den = (flint.acb_poly(poly)(shift) for poly in (self.num, self.den))
@@ -169,8 +169,7 @@ class Rational:
             for k in range(order):
                 known = sum((series[i] * den[order + k - i] for i in range(k)), flint.acb(0))
                 series.append((num[k] - known) / den[order])
-                result[count - order + k] = complex(series[k])
-        return result
+        return [flint.acb(0)] * (count - order) + series
 
     def __call__(self, point: complex) -> complex:
         """Evaluated in high precision, since expanded polynomials cancel badly."""

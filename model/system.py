@@ -104,12 +104,19 @@ class System:
         return copy
 
     def __call__(self, points: ArrayLike) -> Array:
-        x = np.asarray(points, complex)
-        H, (p, m) = self._resolvent(x.ravel()), self.shape
-        if len(self.delays):
-            H[:, :, m:] *= self._delay_gains(x.ravel())[:, None, :]
-            inner = np.linalg.solve(np.eye(len(self.delays)) - H[:, p:, m:], H[:, p:, :m])
-            H = H[:, :p, :m] + H[:, :p, m:] @ inner
+        x, (p, m), count = np.asarray(points, complex), self.shape, len(self.delays)
+        flat = x.ravel()
+        with np.errstate(divide="ignore", invalid="ignore"):  # At a pole the answer is not finite.
+            H = self._resolvent(flat)
+        if count:
+            # Beside an eigenvalue of A that a delay feeds back, H is huge and the answer is not.
+            gaps = np.abs(flat[:, None] - self._resolvent.poles).min(axis=1, initial=np.inf)
+            near = gaps < 1e-4 * (self.dt or 1) / self.delays.max()
+            H[near] = 0
+            H[:, :, m:] *= self._delay_gains(flat)[:, None, :]
+            H = H[:, :p, :m] + H[:, :p, m:] @ _solved(np.eye(count) - H[:, p:, m:], H[:, p:, :m])
+            for k in np.flatnonzero(near):
+                H[k] = self._at_once(flat[k])
         return H.reshape(*x.shape, p, m)
 
     def frequency_response(self, frequencies: ArrayLike) -> Array:
@@ -238,6 +245,14 @@ class System:
     def _resolvent(self) -> matrices.Resolvent:
         return matrices.Resolvent(*self._matrices)
 
+    def _at_once(self, x: complex) -> Array:
+        """The transfer matrix at one point, solving for the states and the delayed signals together."""
+        (p, m), (A, B, C, D), E = self.shape, self._matrices, self._delay_gains(np.array([x]))
+        inner = np.block([[x * np.eye(len(A)) - A, -B[:, m:] * E], [-C[p:], np.eye(E.size) - D[p:, m:] * E]])
+        return np.asarray(
+            D[:p, :m] + np.hstack([C[:p], D[:p, m:] * E]) @ _solved(inner, np.vstack([B[:, :m], D[p:, :m]]))
+        )
+
     def _points(self, frequencies: Array) -> Array:
         return np.exp(1j * frequencies * self.dt) if self.dt else 1j * frequencies
 
@@ -315,6 +330,14 @@ def split_samples(samples: ArrayLike) -> tuple[Array, Array]:
     count = np.asarray(samples, float)
     count = np.where(np.abs(count - np.round(count)) < 1e-9 * np.maximum(count, 1), np.round(count), count)
     return np.floor(count).astype(np.int64), count - np.floor(count)
+
+
+def _solved(M: Array, B: Array) -> Array:
+    """Like numpy's solve, but NaN where M is singular: at a pole."""
+    try:
+        return np.asarray(np.linalg.solve(M, B))
+    except np.linalg.LinAlgError:
+        return np.array(list(map(_solved, M, B))) if M.ndim > 2 else np.full(B.shape, np.nan)
 
 
 def _shift_register(samples: float) -> Matrices:

@@ -14,6 +14,7 @@ from unbraid.synth.existence import verdict
 from unbraid.synth.feedback import region_of
 from unbraid.synth.inversion import Channel
 from unbraid.synth.inversions import Limits, cost, has_dead_time, limits, structured
+from unbraid.synth.practice.pairing import Pairing, pairing
 
 # Beyond these, trying every order of the outputs, or any other structure, takes too long.
 MAX_ORDERED_OUTPUTS = 3
@@ -43,6 +44,8 @@ class Analysis:
         The structures that would save something, with two degrees of freedom.
     advice
         The same in words, and what was doubtful.
+    pairing
+        The relative gains, and the pairing for single loops; None for a singular plant.
     """
 
     name: str
@@ -52,6 +55,7 @@ class Analysis:
     structure_channels: tuple[Channel, ...] = ()
     alternatives: tuple[Alternative, ...] = ()
     advice: tuple[str, ...] = ()
+    pairing: Pairing | None = field(default=None, compare=False)
     _problem: Problem = field(compare=False)
 
     def to_dict(self) -> dict[str, Any]:
@@ -68,6 +72,7 @@ class Analysis:
             "structure_channels": plain(self.structure_channels),
             "alternatives": [vars(item) | {"channels": plain(item.channels)} for item in self.alternatives],
             "advice": list(self.advice),
+            "pairing": _pairing_table(self.pairing, self._problem.plant.inputs) if self.pairing else None,
         }
 
     def __str__(self) -> str:
@@ -86,9 +91,23 @@ class Analysis:
                 time = channel._least_time(problem.plant.dt)
                 pace = f"; so it takes {time:.3g} {problem.time_unit} or more to respond" if time else ""
                 lines.append(f"  {channel}{pace}")
-        return "\n".join(
-            textwrap.fill(line, 110, subsequent_indent="    ") for line in [*lines, *self.advice]
-        )
+        lines += self.advice
+        if self.pairing and len(self.channels) > 1:
+            plant = problem.plant
+            cells = [
+                ["", *plant.inputs],
+                *(
+                    [name, *(f"{gain + 0:.3g}" for gain in row.round(9))]
+                    for name, row in zip(plant.outputs, self.pairing.rga, strict=True)
+                ),
+            ]
+            widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+            lines += [
+                "Relative gains at rest:",
+                *("  " + "  ".join(map(str.rjust, row, widths)) for row in cells),
+            ]
+            lines += self.pairing.advice
+        return "\n".join(textwrap.fill(line, 110, subsequent_indent="    ") for line in lines)
 
     __repr__ = __str__
 
@@ -129,6 +148,7 @@ def analyze(problem: Problem) -> Analysis:
         structure_channels=asked.channels if asked else channels,
         alternatives=alternatives,
         advice=(*advice, *found.limits.doubts),
+        pairing=pairing(plant),
         _problem=problem,
     )
 
@@ -175,6 +195,17 @@ def _saving(item: Alternative, diagonal: tuple[Channel, ...], outputs: tuple[str
         str(new) for new, old in zip(item.channels, diagonal, strict=True) if cost(new) < cost(old)
     )
     return f"Structure {_label(item.structure)}{order} would leave only: {better}."
+
+
+def _pairing_table(found: Pairing, inputs: tuple[str, ...]) -> dict[str, Any]:
+    return {
+        "rga": found.rga.tolist(),
+        "inputs": [inputs[j] for j in found.inputs],
+        "niederlinski": found.niederlinski,
+        "advice": list(found.advice),
+        "frequencies": found.frequencies.tolist(),
+        "rga_magnitude": np.abs(found.rga_over_frequency).tolist(),
+    }
 
 
 def _label(structure: Any) -> str:

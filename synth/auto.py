@@ -8,13 +8,15 @@ import numpy as np
 from unbraid.model import loop
 from unbraid.model.problem import Problem
 from unbraid.synth.feedback import around, chosen_times, region_of
-from unbraid.synth.inversion import Inversion
-from unbraid.synth.inversions import Limits, PadeInverse, cost, has_dead_time, structured
+from unbraid.synth.inversions import Limits, cost, has_dead_time, structured
+from unbraid.synth.pade_inverse import PadeInverse
 from unbraid.synth.synthesis import APPROXIMATE, Synthesis
 from unbraid.synth.tuning import time_constants
 
 PADE_ORDERS = (2, 3, 4, 6)
 AIMED_INTERACTION = 0.012
+# A Padé model is wrong at high frequency, where more lags keep the references out.
+MAX_EXTRA_LAGS = 2
 
 
 def candidates(problem: Problem, diagonal: Limits) -> Iterator[Synthesis]:
@@ -23,8 +25,7 @@ def candidates(problem: Problem, diagonal: Limits) -> Iterator[Synthesis]:
     if options.pade and has_dead_time(plant):
         yield from _fitted(problem)
         return
-    # With dead time, one degree of freedom cannot part an unstable plant's poles from the exact inverse.
-    single_loops = options.dof == 1 and bool(region.forbidden_poles(plant))
+    single_loops = _single_loops(problem)
     if options.structure != "diagonal" and not single_loops:
         relaxed = structured(plant, region, problem._allowed)
         pairs = zip(relaxed.channels, diagonal.channels, strict=True) if relaxed else ()
@@ -42,22 +43,46 @@ def candidates(problem: Problem, diagonal: Limits) -> Iterator[Synthesis]:
         yield from _fitted(problem)
 
 
+def _single_loops(problem: Problem) -> bool:
+    """Such loops must part the plant's unstable poles from the decoupler, which therefore has to be rational."""
+    return problem.options.dof == 1 and bool(region_of(problem).forbidden_poles(problem.plant))
+
+
 def _fitted(problem: Problem) -> Iterator[Synthesis]:
-    region, options = region_of(problem), problem.options
+    """The Padé order, the extra lags and the pace that keep the interaction small at the least cost."""
+    plant, region, options = problem.plant, region_of(problem), problem.options
     fits = []
     for order in [options.pade] if options.pade else PADE_ORDERS:
-        if inversion := PadeInverse.of(problem.plant, region, order, share_rows=options.dof == 2):
-            tuned = np.array(time_constants(problem.plant, inversion, options.max_sensitivity, region.decay))
-            for slowdown in 1.5 ** np.arange(10 if options.time_constant is None else 1):
-                times = chosen_times(problem, (tuned * slowdown).tolist())
-                if (left := _interaction(problem, inversion, times)) <= AIMED_INTERACTION:
+        if not (inversion := PadeInverse.of(plant, region, order, for_feedback=_single_loops(problem))):
+            continue
+        tuned = time_constants(plant, inversion, options.max_sensitivity, region.decay)
+        times = chosen_times(problem, tuned)
+        model = inversion.decoupler(times).model
+        grid = loop.frequencies(plant, model, per_decade=30)
+        X, T = np.split(model.frequency_response(grid), [plant.shape[1]], axis=1)
+        errors = np.abs(plant.frequency_response(grid) @ X - T) * ~problem._allowed
+        scales, orders = loop.output_scales(plant, float(np.mean(times))), np.array(inversion.lag_orders)
+        lags = np.outer(grid, times)
+        carried = sum(channel._least_time(0) for channel in inversion.channels)
+        for extra in range(MAX_EXTRA_LAGS + 1):
+            for slowdown in 1.25 ** np.arange(20 if options.time_constant is None else 1):
+                change = np.hypot(1, lags) ** orders / np.hypot(1, slowdown * lags) ** (orders + extra)
+                left = loop.largest_coupling((errors * change[:, None]).max(axis=0), scales)
+                if left <= AIMED_INTERACTION:
                     break
-            # Each order of the model has to buy a fifth more speed.
-            price = float(np.dot(times, inversion.lag_orders)) * 1.2**order
-            fits.append((max(left, AIMED_INTERACTION), price, float(slowdown), inversion))
-    for _, _, slowdown, inversion in sorted(fits, key=lambda fit: fit[:2]):
+            # Each order of the model has to buy a tenth more speed.
+            price = (carried + slowdown * np.dot(times, orders + extra)) * 1.1**order
+            fits.append(
+                (
+                    max(left, AIMED_INTERACTION),
+                    price,
+                    [slowdown * time for time in tuned],
+                    inversion.smoothed(extra),
+                )
+            )
+    for _, _, pace, inversion in sorted(fits, key=lambda fit: fit[:2])[:4]:
         chosen = problem.updated(pade=inversion.order)
-        yield on_pade_model(around(chosen, inversion, slowdown=slowdown, exact=False), inversion.order)
+        yield on_pade_model(around(chosen, inversion, pace=pace, exact=False), inversion.order)
 
 
 def on_pade_model(made: Synthesis, order: int) -> Synthesis:
@@ -66,11 +91,3 @@ def on_pade_model(made: Synthesis, order: int) -> Synthesis:
         "true delays."
     )
     return replace(made, notes=(note, *made.notes), max_interaction=APPROXIMATE)
-
-
-def _interaction(problem: Problem, inversion: Inversion, times: list[float]) -> float:
-    plant, model = problem.plant, inversion.decoupler(times).model
-    grid = loop.frequencies(plant, model, per_decade=30)
-    X, T = np.split(model.frequency_response(grid), [plant.shape[1]], axis=1)
-    errors = np.abs(plant.frequency_response(grid) @ X - T).max(axis=0) * ~problem._allowed
-    return loop.largest_coupling(errors, loop.output_scales(plant, float(np.mean(times))))

@@ -42,7 +42,9 @@ class Columns:
 
     def decoupler(self, time_constants: Sequence[float]) -> Decoupler:
         p, m = self.plant.shape
-        models, order, formulas, notes = [], [], {}, []
+        models, order = [], []
+        formulas: dict[int, str] = {}
+        notes: list[str] = []
         for part in {id(part): part for part in self.parts}.values():
             served = [j for j, owner in enumerate(self.parts) if owner is part]
             places = [part.held.index(j) for j in served]

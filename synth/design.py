@@ -1,17 +1,23 @@
 """From a problem to controllers. The front door verifies what comes out of here."""
 
-from collections.abc import Iterator
+import contextlib
+import itertools
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from unbraid.model.errors import NotDecouplableError, UnsupportedError
-from unbraid.model.problem import Problem
+from unbraid.model.problem import PRACTICE_METHODS, Problem
 from unbraid.model.realization import entries_of, realize
 from unbraid.model.system import System
 from unbraid.synth import auto
 from unbraid.synth.algebra.size import too_large
 from unbraid.synth.existence import Verdict, verdict
+from unbraid.synth.feedback import bench_for, region_of
 from unbraid.synth.inversions import has_dead_time
 from unbraid.synth.papers import methods as papers
+from unbraid.synth.practice import methods as practice
 from unbraid.synth.synthesis import Synthesis
 
 
@@ -26,14 +32,34 @@ def synthesize(problem: Problem) -> Iterator[Synthesis]:
                 f"The plant's gain at rest is singular, so no constant input holds output {channel.output!r} "
                 "at a set-point of its own. Check the gains, or control another output."
             )
-    if method != "auto":
+    if method in PRACTICE_METHODS:
+        yield practice.design(problem, found.limits)
+    elif method != "auto":
         yield from _by_paper(problem, found)
     elif found.interpolates:
         yield from papers.candidates(problem, "interpolation")
-    else:
+    elif has_dead_time(problem._measured) or too_large(problem._measured):
         yield from auto.candidates(problem, found.limits)
-        if problem.plant.exact and not has_dead_time(problem._measured) and not too_large(problem._measured):
-            yield from papers.candidates(problem, "interpolation")  # Exact, where floating point has failed.
+    else:
+        # The exact algebra steps in where floating point fails.
+        both = auto.candidates(problem, found.limits), papers.candidates(problem, "interpolation")
+        if problem.options.dof == 1 and region_of(problem).forbidden_poles(problem.plant):
+            yield from _by_robustness(problem, both)  # Here neither is reliably the better.
+        yield from itertools.chain(*both)
+
+
+def _by_robustness(problem: Problem, sources: Iterable[Iterator[Synthesis]]) -> list[Synthesis]:
+    """The first candidate of each source that has one."""
+    firsts: list[Synthesis] = []
+    for source in sources:
+        with contextlib.suppress(UnsupportedError):
+            firsts += itertools.islice(source, 1)
+
+    def excess(made: Synthesis) -> float:
+        bench = bench_for(problem, 1 / np.array(made.time_constants))
+        return bench.score(made.controller.frequency_response(bench.grid)[:, :, len(made.formulas) :]).excess
+
+    return sorted(firsts, key=excess)
 
 
 def _by_paper(problem: Problem, found: Verdict) -> Iterator[Synthesis]:
@@ -51,7 +77,7 @@ def _by_paper(problem: Problem, found: Verdict) -> Iterator[Synthesis]:
     if reason := too_large(model._measured) or too_large(model.plant):
         note = f'"{method}" handed over to the numerical methods of "auto": {reason}.'
         return (replace(made, notes=(note, *made.notes)) for made in auto.candidates(problem, found.limits))
-    designs = papers.candidates(model, method)
+    designs = papers.candidates(model, method, problem)
     return designs if model is problem else (auto.on_pade_model(made, order or 0) for made in designs)
 
 

@@ -35,6 +35,7 @@ class ExactInverse:
     columns: TransferMatrix
     names: Sequence[str]
     ring: Ring
+    extra_lags: int = 0
 
     @classmethod
     def of(cls, plant: TransferMatrix, names: Sequence[str], ring: Ring, allowed: Array) -> "ExactInverse":
@@ -61,7 +62,7 @@ class ExactInverse:
 
     @property
     def lag_orders(self) -> tuple[int, ...]:
-        return least_lags(self.channels)
+        return tuple(order + self.extra_lags for order in least_lags(self.channels))
 
     def maps(self, time_constants: Sequence[float]) -> tuple[TransferMatrix, TransferMatrix]:
         """X and T."""

@@ -42,11 +42,18 @@ def on_error(controller: System) -> System:
     return controller * np.hstack([identity, -identity])
 
 
-def around(problem: Problem, inversion: Inversion, *, slowdown: float = 1.0, exact: bool = True) -> Synthesis:
-    """Tune the channels, and add the best feedback that the degrees of freedom allow."""
+def around(
+    problem: Problem,
+    inversion: Inversion,
+    *,
+    slowdown: float = 1.0,
+    exact: bool = True,
+    pace: Sequence[float] = (),
+) -> Synthesis:
+    """Tune the channels, unless `pace` has their time constants, and add the best feedback that the degrees of freedom allow."""
     region, options = region_of(problem), problem.options
-    tuned = time_constants(problem.plant, inversion, options.max_sensitivity, region.decay)
-    tuned = [rounded_up(time * slowdown) for time in tuned]
+    pace = pace or time_constants(problem.plant, inversion, options.max_sensitivity, region.decay)
+    tuned = [rounded_up(time * slowdown) for time in pace]
     times = chosen_times(problem, tuned)
     stable = not region.forbidden_poles(problem._measured)
     if options.dof == 1 and stable and options.time_constant is None and not problem.sensor:
@@ -137,7 +144,7 @@ def _robust_times(problem: Problem, inversion: Inversion, tuned: list[float]) ->
     """With one degree of freedom, robustness can only be bought with slower channels."""
     p, m = problem.plant.shape
     bench = bench_for(problem, 1 / np.array(tuned))
-    tried = []
+    tried: list[tuple[float, list[float]]] = []
     for factor in 1.4 ** np.arange(12):
         times = [rounded_up(time * factor) for time in tuned]
         if max(times) * problem._decay >= 1 and tried:

@@ -62,4 +62,4 @@ def _choices(s: Array, T: Array, load: Array, given: float, tuned: float) -> tup
 def _filter(time: float, lag: float, damping: float, lead: float) -> System:
     direct = time * lead / lag**2
     A = np.array([[0, 1], [-1, -2 * damping]]) / lag
-    return System(A, [[0], [1 / lag]], [[1 - direct, (time + lead) / lag - 2 * damping * direct]], direct)
+    return System(A, [[0.0], [1 / lag]], [[1 - direct, (time + lead) / lag - 2 * damping * direct]], direct)

@@ -5,12 +5,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from unbraid.model.entry import Entry
 from unbraid.model.errors import UnsupportedError
 from unbraid.model.matrices import Array
-from unbraid.model.rational import to_float
 from unbraid.model.realization import entries_of, realize
 from unbraid.model.system import System
 from unbraid.model.transfer import TransferMatrix
@@ -20,8 +16,9 @@ from unbraid.synth.algebra.size import too_large
 from unbraid.synth.columns import Columns, Part, held_outputs
 from unbraid.synth.delay_zeros import blocked_outputs, unstable_zeros
 from unbraid.synth.exact_inverse import exact_channels
-from unbraid.synth.inversion import Channel, Decoupler, Inversion
+from unbraid.synth.inversion import Channel, Inversion
 from unbraid.synth.inverted_loop import InvertedLoop
+from unbraid.synth.pade_inverse import PadeInverse
 from unbraid.synth.region import Region
 from unbraid.synth.state_inverse import StateInverse
 
@@ -37,6 +34,7 @@ class Limits:
     channels: tuple[Channel, ...]
     inversion: Inversion | None
     doubts: tuple[str, ...] = ()
+    parts: tuple[Part, ...] = ()  # With dead time and spare inputs: the best sub-plant for each held output.
 
 
 def has_dead_time(plant: System) -> bool:
@@ -69,15 +67,7 @@ def limits(plant: System, region: Region, held: Sequence[int] | None = None) -> 
         math.comb(m, len(held)) > MAX_INPUT_CHOICES
     )
     chosen = tuple(min(parts, key=lambda part: cost(part.channel(i))) for i in held) if parts else ()
-    if not chosen:
-        return Limits(channels, None, doubts)
-    return Limits(channels, Columns(plant, chosen) if len(held) == p else _Chosen(channels, chosen), doubts)
-
-
-@dataclass(frozen=True)
-class _Chosen:
-    channels: tuple[Channel, ...]
-    parts: tuple[Part, ...]
+    return Limits(channels, Columns(plant, chosen) if len(chosen) == p else None, doubts, chosen)
 
 
 def structured(
@@ -91,8 +81,8 @@ def structured(
         if not (found := known[held]):
             return None
         channels.append(found.channels[held.index(j)])
-        if isinstance(found.inversion, _Chosen | Columns):
-            parts.append(found.inversion.parts[held.index(j)])
+        if found.parts:
+            parts.append(found.parts[held.index(j)])
         elif found.inversion:
             parts.append(Part(found.inversion, held, tuple(range(plant.shape[1]))))
     practical = len(parts) == len(allowed) and not (has_dead_time(plant) and region.forbidden_poles(plant))
@@ -161,40 +151,3 @@ def _common(choices: list[Channel]) -> Channel:
         zeros=tuple(zeros),
         chain=all(choice.chain for choice in choices) and (len(choices) == 1 or bool(zeros)),
     )
-
-
-@dataclass(frozen=True)
-class PadeInverse:
-    """The inverse of a rational model. The delay that a whole row shares stays exact."""
-
-    inverse: StateInverse
-    row_delays: Array
-    order: int
-
-    @classmethod
-    def of(
-        cls, plant: System, region: Region, order: int, *, share_rows: bool = True
-    ) -> "PadeInverse | None":
-        entries = entries_of(plant)
-        shared = [min(entry.delay for entry in row if entry) * int(share_rows) for row in entries.rows]
-        early = realize(TransferMatrix.diagonal([Entry.delayed_by(-time) for time in shared]) @ entries)
-        inverse = StateInverse.of(early.pade(order).named(plant.inputs, plant.outputs), region)
-        return cls(inverse, np.array([to_float(time) for time in shared]), order) if inverse else None
-
-    @property
-    def channels(self) -> tuple[Channel, ...]:
-        return tuple(
-            replace(c, delay=float(t)) for c, t in zip(self.inverse.channels, self.row_delays, strict=True)
-        )
-
-    @property
-    def lag_orders(self) -> tuple[int, ...]:
-        return self.inverse.lag_orders
-
-    def decoupler(self, time_constants: Sequence[float]) -> Decoupler:
-        made, inputs = self.inverse.decoupler(time_constants), self.inverse.plant.shape[1]
-        formulas = (
-            f"exp(-{t:.4g} s) × {text}" if t else text
-            for t, text in zip(self.row_delays, made.formulas, strict=True)
-        )
-        return Decoupler(System.delay(np.r_[np.zeros(inputs), self.row_delays]) * made.model, tuple(formulas))

@@ -41,7 +41,7 @@ class InvertedLoop:
         cost = np.array([[to_float(e.delay) if e else np.inf for e in row] for row in entries.rows])
         ties = np.array([[degree or 0 for degree in row] for row in degrees])
         pairing = linear_sum_assignment(cost + 1e-11 * (plant.delays.max(initial=0) or 1) * ties)[1].tolist()
-        added_delays, added_lags = _padding(delays, pairing), _padding(degrees, pairing)
+        added_delays, added_lags = padding(delays, pairing), padding(degrees, pairing)
         if added_delays is None or added_lags is None:
             return None
         found = cls(plant, entries, pairing, added_delays, added_lags)
@@ -75,14 +75,13 @@ class InvertedLoop:
         pairs = list(zip(time_constants, self.lag_orders, self.channels, strict=True))
         shapes = [Entry.delayed_by(self._delay(i)) * Region().lag(t, k) for i, (t, k, _) in enumerate(pairs)]
         roll_off = TransferMatrix.diagonal([Region().lag(t, k - c.relative_degree) for t, k, c in pairs])
-        padding = self._padded(time_constants)
+        held = self._padded(time_constants)
         order = np.eye(len(pairs))[:, self.pairing]
-        X = realize(padding) * order * self._biproper(time_constants).inverse() * realize(roll_off)
+        X = realize(held) * order * self._biproper(time_constants).inverse() * realize(roll_off)
         notes = tuple(
-            f"Input {name!r} is held back by {formula(padding[j, j])}, so that the inverse is causal "
-            "and proper."
+            f"Input {name!r} is held back by {formula(held[j, j])}, so that the inverse is causal and proper."
             for j, name in enumerate(self.plant.inputs)
-            if padding[j, j] != 1
+            if held[j, j] != 1
         )
         return Decoupler(
             stacked(X, realize(TransferMatrix.diagonal(shapes))), tuple(map(formula, shapes)), notes
@@ -108,7 +107,7 @@ class InvertedLoop:
         return realize(B.part(columns=self.pairing))
 
 
-def _padding(costs: list[list[Any]], pairing: list[int]) -> list[Any] | None:
+def padding(costs: list[list[Any]], pairing: list[int]) -> list[Any] | None:
     """The least amounts to add to the columns so that each row is smallest at its pairing (Bellman-Ford)."""
     added: list[Any] = [0 * costs[0][pairing[0]]] * len(costs)
     for _ in range(len(costs) + 1):

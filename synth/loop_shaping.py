@@ -19,7 +19,7 @@ from unbraid.model.reduction import Balanced, modal
 from unbraid.model.sampling import from_w_plane, w_plane
 from unbraid.model.system import System, append
 from unbraid.synth.region import Region
-from unbraid.synth.robustness import Bench, Score
+from unbraid.synth.robustness import LOAD_WEIGHT, Bench, Score
 
 # Where the integral action sets in, relative to the crossover.
 INTEGRAL_SHARES = (0.3, 0.06, math.inf)
@@ -76,37 +76,32 @@ class _Shaper:
 
     def ranked(self) -> list[_Trial]:
         """The best trial of each family, the best first."""
-        found = []
-        for recovery, handicap in RECOVERIES:
-            for share in INTEGRAL_SHARES:
-                if best := self._best(share, recovery):
-                    found.append(
-                        (
-                            round(best.score.excess * handicap**0.1, 2) if not best.score.passes else 0,
-                            best.score.load * handicap,
-                            len(found),
-                            best,
-                        )
-                    )
-        return [trial for *_, trial in sorted(found)]
+        trials = [
+            (trial, handicap)
+            for recovery, handicap in RECOVERIES
+            for share in INTEGRAL_SHARES
+            if (trial := self._best(share, recovery))
+        ]
+        trials.sort(key=lambda item: (not item[0].score.passes, item[0].score.price * item[1] ** LOAD_WEIGHT))
+        return [trial for trial, _ in trials]
 
     def _best(self, share: float, recovery: float | None) -> _Trial | None:
         best: _Trial | None = None
+        nearest = math.inf
         for paces in self._scans():
             worse = 0
             for pace in paces:
-                trial = self._trial(pace, share, recovery, best.score.excess if best else math.inf)
+                trial = self._trial(pace, share, recovery, 1.5 * best.score.excess if best else math.inf)
                 if trial and trial.score.passes:
                     for factor in (STEP**0.5, STEP**0.25, STEP**0.125) if pace < 1 else ():
                         faster = self._trial(trial.pace * factor, share, recovery, 1)
                         trial = faster if faster and faster.score < trial.score else trial
                     return trial
-                if (
-                    trial
-                    and math.isfinite(trial.score.excess)
-                    and (not best or trial.score.excess < 0.99 * best.score.excess)
-                ):
-                    best, worse = trial, 0
+                if trial and trial.score.price < (best.score.price if best else math.inf):
+                    best = trial
+                # The scan goes on while it comes nearer to the aims.
+                if trial and trial.score.excess < 0.99 * nearest:
+                    nearest, worse = trial.score.excess, 0
                 elif best and (worse := worse + 1) > 5:
                     break
         return best

@@ -13,6 +13,10 @@ from unbraid.model.system import System
 DELAY_ERROR = 0.1
 # With errors in the gains or the delays, the peak may grow to this multiple of the nominal aim.
 ERROR_ALLOWANCE = 1.52
+# What it counts, as a factor, if those errors can make the loop unstable.
+FRAGILE = 10.0
+# Where the aims cannot be met, half the load error is worth 7% more sensitivity.
+LOAD_WEIGHT = 0.1
 
 
 @dataclass(frozen=True, order=True)
@@ -23,6 +27,11 @@ class Score:
     @property
     def passes(self) -> bool:
         return self.excess <= 1
+
+    @property
+    def price(self) -> float:
+        """For choosing among loops that miss their aims."""
+        return float(self.excess * self.load**LOAD_WEIGHT)
 
 
 class Bench:
@@ -73,16 +82,18 @@ class Bench:
         """K is known to stabilise `model`, or else the plant. Past `give_up` the excess is a lower bound."""
         identity = np.eye(self.G.shape[1])
         reference = np.linalg.slogdet(identity - (self.G if model is None else model) @ K)[0]
-        excess = 1.0
+        excess = nominal = 1.0
         for G, allowance in self._variants():
             difference = identity - G @ K
             turn = np.unwrap(np.angle(np.linalg.slogdet(difference)[0] / reference))
-            if abs(turn[0]) > 2 or abs(turn[-1]) > 2:  # A pole has crossed the axis.
-                excess = max(excess, 1e3) if allowance > 1 else math.inf
-                break
-            excess = max(excess, loop.peak(np.linalg.inv(difference)) / (self.aim * allowance))
-            if excess > give_up:
+            crossed = abs(turn[0]) > 2 or abs(turn[-1]) > 2  # A pole has crossed the axis.
+            peak = math.inf if crossed else loop.peak(np.linalg.inv(difference)) / (self.aim * allowance)
+            nominal = max(peak, 1.0) if G is self.G else nominal
+            excess = max(excess, min(peak, FRAGILE * nominal))
+            if excess > give_up or math.isinf(excess):
                 return Score(excess)
+            if crossed:
+                break
         S = np.linalg.inv(identity - self.G @ K)
         errors = np.abs(self.rows[:, None] * (S @ self.loads)) / self.grid[:, None, None]
         return Score(excess, float(errors.max(axis=0).sum()))

@@ -39,12 +39,13 @@ class StateInverse:
     parts: tuple[Array, Array, int]  # Separates the modes to carry from those to cancel.
     carried: tuple[tuple[complex, ...], ...]
     fastest: float
+    extra_lags: int = 0
 
     @classmethod
     def of(cls, plant: System, region: Region, held: Sequence[int] | None = None) -> "StateInverse | None":
         """None if the outputs are not independent. The first rank tolerance that inverts well counts."""
         held = tuple(range(plant.shape[0]) if held is None else held)
-        tried = []
+        tried: list[tuple[float, int, StateInverse]] = []
         for tolerance in TOLERANCES:
             if found := cls._with_tolerance(plant, region, held, tolerance):
                 if any(zero == bool(plant.dt) for zeros in found.carried for zero in zeros):
@@ -103,7 +104,7 @@ class StateInverse:
     @property
     def lag_orders(self) -> tuple[int, ...]:
         return tuple(
-            max(degree + sum(map(self._is_fast, zeros)), 1)
+            max(degree + sum(map(self._is_fast, zeros)), 1) + self.extra_lags
             for degree, zeros in zip(self.dynamics.relative_degrees, self.carried, strict=True)
         )
 
@@ -199,4 +200,4 @@ def section(zero: complex, pole: complex) -> System:
         return System(pole.real, -pole.real, 1 - ratio, ratio)
     size, ratio = abs(pole), abs(pole / zero) ** 2
     C = [[1 - ratio, 2 * ratio * (pole.real - zero.real) / size]]
-    return System([[0, size], [-size, 2 * pole.real]], [[0], [size]], C, ratio)
+    return System([[0, size], [-size, 2 * pole.real]], [[0.0], [size]], C, ratio)

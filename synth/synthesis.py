@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from unbraid.model.system import System
+from unbraid.synth.practice.blocks import Block, Pid
 
 EXACT = 1e-6
 # What a design on a Padé model may leave with the true delays.
@@ -14,6 +15,7 @@ class Synthesis:
     controller: System  # From [r; z] to u.
     formulas: tuple[str, ...]
     time_constants: tuple[float, ...]
+    loops: tuple[Pid, ...] = ()
+    blocks: tuple[Block, ...] = ()
     notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
     max_interaction: float = EXACT

@@ -45,7 +45,9 @@ def time_constants(
         effort *= (grid >= natural[j]) / np.exp(np.average(np.log(effort + 1e-300), weights=near))
         acceptable = partial(_acceptable, lag, T[:, j, j] / lag(typical), effort, max_sensitivity)
         slowest = min(1 / grid[0], 0.8 / decay if decay else np.inf)
-        times.append(least(acceptable, max(0.05 / speeds.max(), plant.dt), slowest))
+        # Effort does not bound a channel that needs no lag, so it keeps near the plant's fastest pace.
+        fastest = (1 / MAX_EFFORT if inversion.channels[j].relative_degree else 0.5) / speeds.max()
+        times.append(least(acceptable, min(max(fastest, plant.dt), slowest), slowest))
     return times
 
 

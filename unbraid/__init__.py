@@ -20,7 +20,8 @@ __path__ = pkgutil.extend_path(__path__, __name__)
 
 if TYPE_CHECKING:
     from unbraid import theory
-    from unbraid.api import analyze, build, design, generate, load, simulate
+    from unbraid.api import analyze, build, compare, design, generate, load, simulate
+    from unbraid.comparison import Comparison
     from unbraid.designfile import load_design
     from unbraid.model.convert import system
     from unbraid.model.errors import (
@@ -40,10 +41,13 @@ if TYPE_CHECKING:
     from unbraid.sim.steps import Case, Simulation
     from unbraid.synth.analysis import Alternative, Analysis
     from unbraid.synth.inversion import Channel
+    from unbraid.synth.practice.blocks import Block, Pid
+    from unbraid.synth.practice.pairing import Pairing
 
 # Names load on first use, so that `unbraid --help` does not wait for numpy.
 _HOMES = {
-    "api": "analyze build design generate load simulate",
+    "api": "analyze build compare design generate load simulate",
+    "comparison": "Comparison",
     "designfile": "load_design",
     "model.convert": "system",
     "model.errors": "DesignError InputError NotDecouplableError UnbraidError UnsupportedError "
@@ -57,19 +61,25 @@ _HOMES = {
     "sim.steps": "Case Simulation",
     "synth.analysis": "Alternative Analysis",
     "synth.inversion": "Channel",
+    "synth.practice.blocks": "Block Pid",
+    "synth.practice.pairing": "Pairing",
 }
 __all__ = [
     "Alternative",
     "Analysis",
+    "Block",
     "Build",
     "Case",
     "Channel",
     "Code",
+    "Comparison",
     "Design",
     "DesignError",
     "InputError",
     "Margins",
     "NotDecouplableError",
+    "Pairing",
+    "Pid",
     "Problem",
     "Simulation",
     "System",
@@ -79,6 +89,7 @@ __all__ = [
     "__version__",
     "analyze",
     "build",
+    "compare",
     "design",
     "generate",
     "is_stable",

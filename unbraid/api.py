@@ -9,12 +9,13 @@ from typing import Any
 
 from unbraid.codegen.discretize import DTYPES
 from unbraid.codegen.source import source_files
+from unbraid.comparison import Comparison
 from unbraid.designfile import design_json
 from unbraid.folder import retire_sources, write_files
 from unbraid.model.checks import real_number, whole_number
 from unbraid.model.errors import DesignError, InputError
 from unbraid.model.plantfile import read_plant_file
-from unbraid.model.problem import Numbers, Problem
+from unbraid.model.problem import METHODS, Numbers, Problem
 from unbraid.model.recurrence import Recurrence, recurrence
 from unbraid.model.system import MAX_PADE_ORDER
 from unbraid.results import Build, Code, Design
@@ -125,6 +126,22 @@ def build(problem: Any, folder: PathLike, *, pade: int | None = None) -> Build:
     return Build(made, simulation, code, write_files(Path(folder), files))
 
 
+def compare(problem: Any, *, methods: Sequence[str] = METHODS) -> Comparison:
+    """Design and simulate by each method. One that does not apply is listed with its reason."""
+    chosen, designs, refusals = _problem(problem), {}, {}
+    failures: list[DesignError] = []
+    for method in [methods] if isinstance(methods, str) else methods:
+        try:
+            designs[method] = design(chosen, method=method)
+        except DesignError as error:
+            failures.append(error)
+            refusals[method] = str(error)
+    if not designs:
+        raise failures[0] if failures else InputError("methods is empty. Name at least one.")
+    simulations = {method: simulate(made) for method, made in designs.items()}
+    return Comparison(designs=designs, simulations=simulations, refusals=refusals)
+
+
 def design_for(problem: Problem, folder: Path) -> Design:
     """A design whose failure leaves no controller source of that name in the folder."""
 
@@ -138,11 +155,19 @@ def design_for(problem: Problem, folder: Path) -> Design:
 
 
 def simulation_files(simulation: Simulation) -> dict[str, str | bytes]:
+    return {"simulation.csv": simulation.csv(), "steps.png": _picture(simulation)}
+
+
+def comparison_files(comparison: Comparison) -> dict[str, str | bytes]:
+    return {"comparison.csv": comparison.csv(), "comparison.png": _picture(comparison)}
+
+
+def _picture(result: Simulation | Comparison) -> bytes:
     picture = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # A name in a script that the font lacks is no fault.
-        simulation.plot().savefig(picture, format="png", dpi=90, metadata={"Software": None})
-    return {"simulation.csv": simulation.csv(), "steps.png": picture.getvalue()}
+        result.plot().savefig(picture, format="png", dpi=90, metadata={"Software": None})
+    return picture.getvalue()
 
 
 def _problem(source: Any, **settings: Any) -> Problem:

@@ -17,6 +17,7 @@ _COMMANDS = {
     "simulate": "step the references and loads; write simulation.csv and steps.png",
     "generate": "write the controller as C and Python",
     "build": "do all of the above",
+    "compare": "set all methods that apply side by side; write comparison.csv and comparison.png",
 }
 
 
@@ -88,6 +89,9 @@ def _run(options: argparse.Namespace) -> str:
         if folder:
             write_files(folder, {"analysis.json": text + "\n"})
         return text if options.json else str(analysis)
+    if options.command == "compare":
+        comparison = api.compare(problem)
+        return f"{comparison}\n{written_text(write_files(folder, api.comparison_files(comparison)))}"
     design = stored or api.design_for(problem, folder)
     if options.command == "design":
         return f"{design}\n{written_text(write_files(folder, {'design.json': design_json(design)}))}"

@@ -12,10 +12,15 @@ from unbraid.model.errors import InputError
 from unbraid.model.plantfile import from_tables, read_text, system_from_table, system_table, to_tables
 from unbraid.results import Design
 from unbraid.sim.margins import Margins
+from unbraid.synth.practice.blocks import Block, Pid
 from unbraid.version import VERSION
 
 FORMAT = 1
-_PLAIN = [item.name for item in fields(Design) if item.name not in ("problem", "controller", "margins")]
+_PLAIN = [
+    item.name
+    for item in fields(Design)
+    if item.name not in ("problem", "controller", "margins", "loops", "blocks")
+]
 
 
 def design_json(design: Design) -> str:
@@ -27,6 +32,8 @@ def design_json(design: Design) -> str:
         "generator": f"unbraid {VERSION}",
         "name": design.problem.identifier,
         **{key: getattr(design, key) for key in _PLAIN},
+        "loops": [asdict(pid) for pid in design.loops],
+        "blocks": [asdict(block) for block in design.blocks],
         "margins": {key: _finite(value) for key, value in asdict(design.margins).items()},
         "problem": to_tables(design.problem),
         "controller": system_table(stored) | {"inputs": controller.inputs, "outputs": controller.outputs},
@@ -65,9 +72,15 @@ def _design(document: dict[str, Any]) -> Design:
     return Design(
         problem=problem,
         controller=controller,
-        margins=Margins(**{key: _frozen(value) for key, value in document["margins"].items()}),
+        loops=tuple(Pid(**_fields(table)) for table in document.get("loops", ())),
+        blocks=tuple(Block(**_fields(table)) for table in document.get("blocks", ())),
+        margins=Margins(**_fields(document["margins"])),
         **{key: _frozen(document[key]) for key in _PLAIN},
     )
+
+
+def _fields(table: dict[str, Any]) -> dict[str, Any]:
+    return {key: _frozen(value) for key, value in table.items()}
 
 
 def _finite(value: Any) -> Any:

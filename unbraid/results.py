@@ -12,6 +12,7 @@ from unbraid.model.problem import Problem
 from unbraid.model.system import System
 from unbraid.sim.margins import Margins
 from unbraid.sim.steps import Simulation
+from unbraid.synth.practice.blocks import Block, Pid
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -24,6 +25,8 @@ class Design:
         From [references; measurements] to the plant's inputs. The sign of the feedback is inside.
     formulas
         Each output's response to its own reference, rounded for reading.
+    loops, blocks
+        For the methods of practice: the PID settings, and the blocks of the decoupler.
     margins
         Of the loop before sampling.
     cross_coupling, sampled_sensitivity
@@ -37,6 +40,8 @@ class Design:
     controller: System
     formulas: tuple[str, ...]
     time_constants: tuple[float, ...]
+    loops: tuple[Pid, ...] = ()
+    blocks: tuple[Block, ...] = ()
     margins: Margins
     sample_time: float
     discretization: str
@@ -62,14 +67,16 @@ class Design:
     def __str__(self) -> str:
         problem, controller = self.problem, self.controller
         width = max(len(name) for name in problem.plant.outputs)
+        responses = [
+            f"{name:{width}}  {text}" for name, text in zip(problem.plant.outputs, self.formulas, strict=True)
+        ]
         lines = [
             f"{problem.name}: verified controller with {controller.order} states and "
             f"{len(controller.delays)} delays (method {self.method}, times in {problem.time_unit})",
-            "Each output follows its reference as:",
-            *(
-                f"  {name:{width}}  {text}"
-                for name, text in zip(problem.plant.outputs, self.formulas, strict=True)
-            ),
+            "Loops, then the blocks of the decoupler:"
+            if self.loops
+            else "Each output follows its reference as:",
+            *(f"  {line}" for line in (*self.loops, *self.blocks) or responses),
             f"Designed loop: {self.margins}".replace("\n", "\n" + " " * 15),
             f"Shipped loop:  stable, cross-coupling {self.cross_coupling:.2g}, peak sensitivity "
             f"{self.sampled_sensitivity:.2f} ({problem.target.precision}, {self.discretization}, "

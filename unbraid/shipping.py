@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from unbraid.codegen.discretize import DTYPES, discretize
 from unbraid.model import loop
 from unbraid.model.errors import InputError
-from unbraid.model.problem import Problem
+from unbraid.model.problem import PRACTICE_METHODS, Problem
 from unbraid.model.recurrence import recurrence
 from unbraid.model.sampling import as_measured
 from unbraid.model.stability import is_stable
@@ -49,7 +49,7 @@ class Shipping:
         peak = loop.peak(loop.sensitivity(plant, feedback).frequency_response(grid))
         steps = simulate_steps(problem, program, sample_time, self.margins.response_times, loads=False)
         fault, limit = "", MAX_CROSS_COUPLING + 1.5 * self.margins.interaction
-        if not steps.cross_coupling <= limit:
+        if not steps.cross_coupling <= limit and problem.options.method not in PRACTICE_METHODS:
             fault = (
                 f"a step of one reference moves another output by {steps.cross_coupling:.2g} (limit "
                 f"{limit:.2g})"
@@ -67,12 +67,17 @@ class Shipping:
         if problem.plant.dt or method != "auto":
             return self.ship(sample_time, "exact" if problem.plant.dt else method)
         plain = self.ship(sample_time, "tustin")
-        if self.on_aim(plain) or not ahead or problem.options.dof == 1:
+        if (
+            self.on_aim(plain)
+            or not ahead
+            or problem.options.dof == 1
+            or problem.options.method in PRACTICE_METHODS
+        ):
             return plain
         return min(plain, self.ship(sample_time, "tustin-ahead"), key=self._rank)
 
     def on_aim(self, shipped: Shipped) -> bool:
-        quiet = shipped.cross_coupling <= AIMED_CROSS_COUPLING + self.margins.interaction
+        quiet = shipped.cross_coupling <= AIMED_CROSS_COUPLING + 1.5 * self.margins.interaction
         robust = shipped.sensitivity <= AIMED_SENSITIVITY_GROWTH * self.margins.peak_sensitivity
         return not shipped.fault and quiet and robust
 

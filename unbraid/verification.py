@@ -15,7 +15,7 @@ from unbraid.results import Design
 from unbraid.shipping import AIMED_CROSS_COUPLING, AIMED_SENSITIVITY_GROWTH, Shipped, Shipping
 from unbraid.sim.margins import PADE_ORDER, Margins, margins
 from unbraid.synth.feedback import region_of
-from unbraid.synth.synthesis import EXACT, Synthesis
+from unbraid.synth.synthesis import APPROXIMATE, EXACT, Synthesis
 
 MAX_STATIC_ERROR = 1e-4
 FRAGILE_SENSITIVITY = 2.5
@@ -88,13 +88,15 @@ def verified(problem: Problem, synthesis: Synthesis) -> Design:
         controller=controller,
         formulas=synthesis.formulas,
         time_constants=synthesis.time_constants,
+        loops=synthesis.loops,
+        blocks=synthesis.blocks,
         margins=found,
         sample_time=shipped.sample_time,
         discretization=shipped.method,
         cross_coupling=shipped.cross_coupling,
         sampled_sensitivity=shipped.sensitivity,
         notes=tuple(notes),
-        warnings=(*synthesis.warnings, *_warnings(problem, found, shipped)),
+        warnings=tuple(_warnings(problem, found, shipped)),
     )
     _PASSED.add(design)
     return design
@@ -131,6 +133,8 @@ def _check_margins(problem: Problem, controller: System, found: Margins, max_int
         return
     cause = (
         "with the true delays. Try a longer time_constant, or a higher pade."
+        if max_interaction == APPROXIMATE
+        else "with this tuning. Try a longer time_constant, or leave it out."
         if max_interaction > EXACT
         else "most likely through round-off. Try a longer time_constant, or a model without its fastest "
         "dynamics."

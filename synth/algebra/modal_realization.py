@@ -1,20 +1,27 @@
 """State space for a designed rational matrix, whose exact coefficients may have thousands of digits.
 
-Each pole's residues are worked out in high precision, and realised by the singular values of their Hankel
+The residues at each cluster of poles are worked out in high precision, and realised from their Hankel
 matrix (Ho and Kalman). The plant's own entries take the exact route of `model.realization`.
 """
 
+import math
+
+import flint
 import numpy as np
 import scipy.linalg as la
+from scipy.sparse.csgraph import connected_components
 
 from unbraid.model import loop, matrices
 from unbraid.model.matrices import Array, block_diag
-from unbraid.model.rational import factors, lcm, precise_roots, to_float
+from unbraid.model.rational import ROOT_BITS, Poly, factors, lcm, precise_roots, to_float
 from unbraid.model.reduction import Balanced, modal
 from unbraid.model.system import System
 from unbraid.model.transfer import TransferMatrix
+from unbraid.synth.region import Root
 
 NEGLIGIBLE = 1e-13
+# Poles this close have huge residues that cancel, so they are summed before they are rounded.
+CLUSTER = 1e-2
 
 
 def modal_realization(matrix: TransferMatrix, speed: float) -> System:
@@ -22,19 +29,25 @@ def modal_realization(matrix: TransferMatrix, speed: float) -> System:
     (p, m), dt = matrix.shape, matrix.dt
     point = np.exp(min(speed * dt, 1) * (0.3 + 1j)) if dt else speed * (0.3 + 1j)
     rows, columns = matrices.equilibrate(np.abs(matrix(point)))
-    blocks = []
-    for factor, count in factors(lcm(entry.den for entry in matrix.entries())):
-        for root in precise_roots(factor):
-            parts = np.array(
-                [[e.rational.principal_part(factor, root, count) for e in row] for row in matrix.rows]
-            )
-            pole = complex(*map(to_float, root))
+    roots = [
+        (factor, (real, sign * imaginary), count)
+        for factor, count in factors(lcm(entry.den for entry in matrix.entries()))
+        for real, imaginary in precise_roots(factor)
+        for sign in ((1, -1) if imaginary else (1,))
+    ]
+    values = np.array([complex(*map(to_float, root)) for _, root, _ in roots])
+    near = np.abs(values[:, None] - values) <= CLUSTER * np.abs(values - bool(dt))
+    blocks, labels = [], connected_components(near, directed=False)[1] if roots else np.zeros(0)
+    for label in np.unique(labels):
+        members = values[labels == label]
+        centre = complex(
+            members.real.mean(), 0 if members.imag.min() <= 0 <= members.imag.max() else members.imag.mean()
+        )
+        if centre.imag >= 0:
+            scale = abs(centre - bool(dt)) or abs(point - bool(dt))
+            cluster = [root for root, owner in zip(roots, labels, strict=True) if owner == label]
             blocks.append(
-                _section(
-                    pole,
-                    np.moveaxis(parts, 2, 0)[::-1] * rows[:, None] * columns,
-                    abs(pole - bool(dt)) or abs(point - bool(dt)),
-                )
+                _section(centre, _moments(matrix, cluster, centre, scale) * rows[:, None] * columns, scale)
             )
     A = block_diag(np.zeros((0, 0)), *(block[0] for block in blocks))
     B, C = (
@@ -48,21 +61,36 @@ def modal_realization(matrix: TransferMatrix, speed: float) -> System:
     )
     system = System(A, B, C, D, dt=dt)
     if len(A):
-        # Close poles have large residues that cancel. Balanced coordinates are free of that.
+        # Neighbouring clusters still cancel in part. Balanced coordinates are free of that.
         balanced = Balanced(system, 1e-6 * min(speed, loop.speeds(system).min()))
         system = modal(balanced.truncated(int((balanced.weights > 1e-11).sum())))
     return system._mapped(np.diag(1 / rows), np.diag(1 / columns))
 
 
-def _section(pole: complex, residues: Array, scale: float) -> tuple[Array, Array, Array]:
-    """Real A, B and C for Σ residues[k]/(x - pole)^(k+1), and its conjugate."""
-    count, p, m = residues.shape
-    scaled = [
-        *((r if pole.imag else r.real) / scale ** (k + 1) for k, r in enumerate(residues)),
-        *np.zeros((count, p, m)),
-    ]
+def _moments(
+    matrix: TransferMatrix, cluster: list[tuple[Poly, Root, int]], centre: complex, scale: float
+) -> Array:
+    """The cluster's part of the matrix as Σ moments[k] (scale/(x - centre))^(k+1)."""
+    moments = np.zeros((2 * sum(count for *_, count in cluster), *matrix.shape), complex)
+    with flint.ctx.workprec(2 * ROOT_BITS):
+        for i, j in np.ndindex(matrix.shape):
+            sums = [flint.acb(0)] * len(moments)
+            for factor, root, count in cluster:
+                offset = flint.acb(*map(flint.arb, root)) - flint.acb(centre.real, centre.imag)
+                for n, residue in enumerate(
+                    reversed(matrix[i, j].rational.principal_part(factor, root, count))
+                ):
+                    for k in range(n, len(sums)):
+                        sums[k] += residue * math.comb(k, n) * offset ** (k - n)
+            moments[:, i, j] = [complex(total / flint.arb(scale) ** (k + 1)) for k, total in enumerate(sums)]
+    return moments if centre.imag else moments.real
+
+
+def _section(pole: complex, moments: Array, scale: float) -> tuple[Array, Array, Array]:
+    """Real A, B and C for one cluster, and its conjugate."""
+    (_, p, m), count = moments.shape, len(moments) // 2
     hankel, shifted = (
-        np.block([[scaled[i + j + k] for j in range(count)] for i in range(count)]) for k in (0, 1)
+        np.block([[moments[i + j + k] for j in range(count)] for i in range(count)]) for k in (0, 1)
     )
     U, sigma, Vh = la.svd(hankel, full_matrices=False)
     keep = sigma > NEGLIGIBLE * max(sigma[0], 1e-2)

@@ -11,7 +11,7 @@ from unbraid.model.matrices import Array
 from unbraid.model.rational import ONE, factors, multiplicity, precise_roots, to_float
 from unbraid.model.transfer import TransferMatrix
 from unbraid.synth.algebra.fractions import controller_form, state_space
-from unbraid.synth.algebra.linear import Equations
+from unbraid.synth.algebra.linear import Equations, Polys
 from unbraid.synth.algebra.polynomials import smith
 from unbraid.synth.algebra.ring import Ring
 from unbraid.synth.region import Region
@@ -65,7 +65,9 @@ def interactor(plant: TransferMatrix) -> Interactor:
     """The plant must have full row rank."""
     p, dt = plant.shape[0], plant.dt
     whole = plant.beside(TransferMatrix.identity(p, dt))  # Rows of [xi plant, xi].
-    m, done, limits = plant.shape[1], [], []
+    m = plant.shape[1]
+    done: list[list[Entry]] = []
+    limits: Polys = []
     for row in map(list, whole.rows):
         while True:
             degree = min(entry.relative_degree for entry in row[:m] if entry)

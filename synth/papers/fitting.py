@@ -12,6 +12,7 @@ from unbraid.model.rational import exact
 from unbraid.model.system import System
 from unbraid.model.transfer import TransferMatrix
 from unbraid.synth.algebra.hermite_interpolation import Interpolation
+from unbraid.synth.algebra.ring import Ring
 from unbraid.synth.zero_dynamics import signal_scales
 
 EXTRA_POLES = 4
@@ -29,7 +30,8 @@ def fitted_map(
     aim: float,
 ) -> TransferMatrix:
     """T, whose entry at places[k] is factors[k] h[k] for a solution h. It is I at rest, and 0 at infinity."""
-    ring, size, count = problem.ring, len(times), len(places)
+    size, count = len(times), len(places)
+    ring = Ring.of(problem.ring.region, float(np.exp(-np.log(times).mean())))
     rest, lead = int(bool(ring.dt)), VARIABLE - ring.pole
     spread = TransferMatrix.diagonal(factors, ring.dt)
     wanted = TransferMatrix([[int(i == j)] for i, j in places], ring.dt)

@@ -1,7 +1,8 @@
 """Each paper as a `method` of the plant file: its free parameters tuned, and its controller realised."""
 
+import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import flint
@@ -19,6 +20,7 @@ from unbraid.synth.algebra.fractions import coprime_fractions, states_of
 from unbraid.synth.algebra.hermite_interpolation import Interpolation
 from unbraid.synth.algebra.modal_realization import modal_realization
 from unbraid.synth.algebra.ring import Ring
+from unbraid.synth.auto import MAX_EXTRA_LAGS
 from unbraid.synth.exact_inverse import ExactInverse, diagonal_formulas
 from unbraid.synth.feedback import ONE_LOOP, around, bench_for, chosen_times, on_error, region_of
 from unbraid.synth.papers.compensator import compensator
@@ -34,10 +36,12 @@ from unbraid.synth.tuning import rounded_up, time_constants
 
 @dataclass(frozen=True)
 class Deployment:
-    """A rational problem of a size for the exact algebra."""
+    """A rational problem of a size for the exact algebra. `truth` differs from it if it is a Padé model."""
 
     problem: Problem
+    truth: Problem
     slowdown: float
+    extra_lags: int
 
     def two_dof(self) -> Synthesis:
         if self.problem.options.dof == 1 and not self._stable:
@@ -80,7 +84,7 @@ class Deployment:
         if not found.exists:
             raise NotDecouplableError(found.reason)
         if problem.options.dof == 2:
-            return around(problem, inverse, slowdown=self.slowdown)
+            return around(self.truth, inverse, slowdown=self.slowdown, exact=self.truth is problem)
         T = inverse.maps(self._times)[1]
         if not found.is_reachable(T):
             factors = [found.delta_theta[i, i] for i, _ in found._places]
@@ -117,7 +121,7 @@ class Deployment:
         T = chosen.closed_loop.part(columns=range(p)) @ ahead
         roll_off = TransferMatrix.diagonal(
             [
-                1 if t.relative_degree else shape
+                shape ** (self.extra_lags + (not t.relative_degree))
                 for t, shape in zip(T.diagonal_entries(), shapes, strict=True)
             ],
             ring.dt,
@@ -126,7 +130,7 @@ class Deployment:
         plant = np.eye(p)[order] * chosen.realization
         measured = problem.sensor.pade(1) * plant if problem.sensor else plant
         core = with_observer(
-            measured, chosen.F, chosen.G[:, :p], bench_for(problem, 1 / np.array(self._times)), ring.region
+            measured, chosen.F, chosen.G[:, :p], bench_for(self.truth, 1 / np.array(self._times)), ring.region
         )
         prefilter = modal_realization((ahead @ scaling).part(columns=order), self._speed)
         return Synthesis(
@@ -163,16 +167,16 @@ class Deployment:
 
     @cached_property
     def _ring(self) -> Ring:
-        return Ring.of(region_of(self.problem), self._speed)
+        return Ring.for_plant(self.problem.plant, region_of(self.problem))
 
     def _inverse(self, allowed: Array) -> ExactInverse:
-        # Spare inputs move at the plant's own pace, whatever the channels do.
-        ring = Ring.for_plant(self.problem.plant, region_of(self.problem))
-        return ExactInverse.of(self._plant, self.problem.plant.outputs, ring, allowed)
+        inverse = ExactInverse.of(self._plant, self.problem.plant.outputs, self._ring, allowed)
+        return replace(inverse, extra_lags=self.extra_lags)
 
     def _around(self, X: TransferMatrix, T: TransferMatrix) -> Synthesis:
         inverse = ExactInverse.of_diagonal(X, T, self.problem.plant.outputs, self._ring)
-        return around(self.problem, inverse, slowdown=self.slowdown)
+        inverse = replace(inverse, extra_lags=self.extra_lags)
+        return around(self.truth, inverse, slowdown=self.slowdown, exact=self.truth is self.problem)
 
     def _check_unity(self, method: str) -> None:
         if self.problem.sensor:
@@ -214,8 +218,12 @@ class Deployment:
         )
 
 
-def candidates(problem: Problem, method: str) -> Iterator[Synthesis]:
+def candidates(problem: Problem, method: str, truth: Problem | None = None) -> Iterator[Synthesis]:
     """Slower and slower, unless the user set the pace."""
-    for slowdown in (1, 3, 10) if problem.options.time_constant is None else (1,):
-        deploy: Callable[[], Synthesis] = getattr(Deployment(problem, slowdown), method.replace("-", "_"))
+    slowdowns = (1, 2, 4, 10) if problem.options.time_constant is None else (1,)
+    for slowdown, extra_lags in itertools.product(
+        slowdowns, (0,) if truth in (None, problem) else range(1, MAX_EXTRA_LAGS + 1)
+    ):
+        deployment = Deployment(problem, truth or problem, slowdown, extra_lags)
+        deploy: Callable[[], Synthesis] = getattr(deployment, method.replace("-", "_"))
         yield deploy()

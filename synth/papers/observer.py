@@ -25,6 +25,7 @@ def with_observer(measured: System, F: Array, G: Array, bench: Bench, region: Re
     C, B = np.hstack([C, D @ G]), np.vstack([B, np.zeros((p, m))])
     law = np.hstack([np.zeros((m, n - F.shape[1])), F, -G])
     shifted = region.shifted(System(A, B, C, dt=dt)).A
+    model = measured.frequency_response(bench.grid)
     tried: list[tuple[float, float, int, System]] = []
     for share in (0.3, 0.03):
         for pace in 2.0 ** np.arange(-4, 6):
@@ -38,7 +39,7 @@ def with_observer(measured: System, F: Array, G: Array, bench: Bench, region: Re
             blocks = {"law": (estimate, "law + push, z"), "push": (System.gain(G, dt=dt), "v")}
             controller = diagram({"v": p, "z": nz}, blocks, "law + push")
             K = feedback_part(controller, p).frequency_response(bench.grid)
-            score = bench.score(K)
+            score = bench.score(K, model)
             # More gain has to earn its keep.
             tried.append((score.excess * max(pace, 1) ** 0.05, score.load, len(tried), controller))
     if not tried:

@@ -1,0 +1,125 @@
+"""PID loops around a plant and its decoupler, detuned together until the whole loop is robust."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import brentq
+
+from unbraid.model import loop
+from unbraid.model.errors import UnsupportedError
+from unbraid.model.matrices import Array
+from unbraid.model.sampling import sample
+from unbraid.model.stability import is_stable
+from unbraid.model.system import System, append
+from unbraid.synth.practice.blocks import MAX_LEAD, Block, Pid, fitted_process
+from unbraid.synth.practice.pairing import near_rest
+from unbraid.synth.tuning import MAX_EFFORT, rounded_up
+
+_UNSTABLE = (
+    "No tuning of these loops is stable. The pairing or the decoupler does not suit the plant; "
+    "use method "
+    '= "auto".'
+)
+
+
+def in_time_of(system: System, dt: float) -> System:
+    """Blocks are given in continuous time, also for a discrete plant."""
+    return sample(system, dt, method="tustin") if dt else system
+
+
+@dataclass(frozen=True)
+class Loops:
+    """`apparent` is the plant behind its decoupler: square, and paired on the diagonal."""
+
+    apparent: System
+    outputs: Sequence[str]
+    targets: Sequence[str]
+
+    def controller(self, pids: Sequence[Pid]) -> System:
+        return in_time_of(append(*(pid._system() for pid in pids)), self.apparent.dt)
+
+    def by_lambda(self, given: Sequence[float] | None, aim: float) -> tuple[list[Pid], list[float]]:
+        """Lambda tuning on a fitted process. Unless the time constants are given, with Skogestad's shorter reset."""
+        grid = self._grid()
+        responses = np.diagonal(self.apparent.frequency_response(grid), axis1=1, axis2=2).T
+        models = [fitted_process(grid, response) for response in responses]
+        if given:
+            return self._pids(models, given, 100), list(given)
+        slowest = 1 / loop.speeds(self.apparent).min()
+        least = np.array(
+            [max(m.delay / 2, min(m.lags[-1], slowest) / MAX_EFFORT, self.apparent.dt) for m in models]
+        )
+        tried = []
+        for factor in 1.2 ** np.arange(60):
+            times = [rounded_up(time) for time in least * factor]
+            pids = self._pids(models, times, 4)
+            feedback = -self.controller(pids)
+            peak = loop.peak(loop.sensitivity(self.apparent, feedback).frequency_response(grid))
+            if peak <= aim and self._is_stable(pids):
+                return pids, times
+            tried.append((peak * factor**0.1, factor, pids, times))
+        for _, _, pids, times in sorted(tried):
+            if self._is_stable(pids):
+                return pids, times
+        raise UnsupportedError(_UNSTABLE)
+
+    def by_biggest_log_modulus(self) -> tuple[list[Pid], float] | None:
+        """Luyben's BLT: Ziegler-Nichols settings, detuned by one factor. None if a loop has no ultimate gain."""
+        grid, count = self._grid(), len(self.outputs)
+        G = self.apparent.frequency_response(grid)
+        settings = []
+        for j, response in enumerate(np.diagonal(G, axis1=1, axis2=2).T):
+            sign = np.sign((response[0] * np.exp(0.25j * np.pi)).real)
+            lag = -np.unwrap(np.angle(sign * response))
+            if not (past := np.flatnonzero(lag >= np.pi * (1 - 1e-6))).size or not past[0]:
+                return None
+            ultimate = float(
+                np.interp(np.pi, lag[past[0] - 1 : past[0] + 1], grid[past[0] - 1 : past[0] + 1])
+            )
+            gain = sign / abs(self.apparent.frequency_response(ultimate)[j, j]) / 2.2
+            settings.append(
+                Pid(
+                    output=self.outputs[j],
+                    target=self.targets[j],
+                    gain=float(gain),
+                    reset=2 * math.pi / ultimate / 1.2,
+                )
+            )
+
+        def detuned(factor: float) -> list[Pid]:
+            return [replace(pid, gain=pid.gain / factor, reset=pid.reset * factor) for pid in settings]
+
+        def excess(factor: float) -> float:
+            whole = np.linalg.det(
+                np.eye(count) + G @ self.controller(detuned(factor)).frequency_response(grid)
+            )
+            return float(20 * np.log10(np.abs(1 - 1 / whole).max()) - 2 * count)
+
+        for factor in 1.15 ** np.arange(50):
+            if excess(factor) <= 0 and self._is_stable(detuned(factor)):
+                if factor > 1 and excess(factor / 1.15) > 0:
+                    factor = brentq(excess, factor / 1.15, factor, rtol=1e-4)
+                return detuned(float(factor)), float(factor)
+        raise UnsupportedError(_UNSTABLE)
+
+    def _grid(self) -> Array:
+        return np.r_[near_rest(self.apparent), loop.frequencies(self.apparent)]
+
+    def _is_stable(self, pids: Sequence[Pid]) -> bool:
+        return is_stable(loop.closed(self.apparent, -self.controller(pids)))
+
+    def _pids(self, models: Sequence[Block], times: Sequence[float], longest_reset: float) -> list[Pid]:
+        pids = []
+        for output, target, model, time in zip(self.outputs, self.targets, models, times, strict=True):
+            reset, rate = min(model.lags[0], longest_reset * (time + model.delay)), sum(model.lags[1:])
+            # From the series form to the standard one.
+            gain = model.lags[0] / (model.gain * (time + model.delay)) * (1 + rate / reset)
+            reset, rate = reset + rate, reset * rate / (reset + rate)
+            smoothing = max(min(rate / MAX_LEAD, time / 2), self.apparent.dt / 2) if rate else 0.0
+            gain, reset, rate, smoothing = (float(f"{value:.4g}") for value in (gain, reset, rate, smoothing))
+            pids.append(
+                Pid(output=output, target=target, gain=gain, reset=reset, rate=rate, filter=smoothing)
+            )
+        return pids

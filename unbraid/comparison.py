@@ -1,0 +1,71 @@
+"""Every method that applies to a plant, side by side."""
+
+import csv
+import io
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from unbraid.results import Design
+from unbraid.sim.steps import Simulation
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Comparison:
+    """By method: the designs, their steps, and why the other methods gave none."""
+
+    designs: Mapping[str, Design]
+    simulations: Mapping[str, Simulation]
+    refusals: Mapping[str, str]
+
+    def table(self) -> dict[str, dict[str, float]]:
+        """`iae` sums all outputs over the steps of all references, and `load_iae` over those of the disturbances."""
+
+        def figures(design: Design, steps: Simulation) -> dict[str, float]:
+            references, loads = (
+                [case for name, case in steps.cases.items() if name[0] == kind] for kind in "rd"
+            )
+            return {
+                "states": design.controller.order,
+                "cross_coupling": steps.cross_coupling,
+                "iae": float(sum(case.iae.sum() for case in references)),
+                "load_iae": float(sum(case.iae.sum() for case in loads)),
+                "peak_input": float(max(case.peak_input.max() for case in references)),
+                "peak_sensitivity": design.margins.peak_sensitivity,
+                "gain_error_sensitivity": design.margins.gain_error_sensitivity,
+            }
+
+        return {method: figures(design, self.simulations[method]) for method, design in self.designs.items()}
+
+    def csv(self) -> str:
+        """The content of comparison.csv."""
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\n").writerows(self._cells(".6g"))
+        return text.getvalue()
+
+    def plot(self) -> "Figure":
+        """A column for each case and a row for each output, with a line for each method."""
+        from unbraid.sim.plot import plot_comparison
+
+        return plot_comparison(self.simulations)
+
+    def __str__(self) -> str:
+        cells = self._cells(".3g")
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells]
+        lines += [
+            textwrap.fill(f"Without {method}: {reason}", 110, subsequent_indent="  ")
+            for method, reason in self.refusals.items()
+        ]
+        return "\n".join(lines)
+
+    __repr__ = __str__
+
+    def _cells(self, style: str) -> list[list[str]]:
+        table = self.table()
+        rows = [[method, *(format(value, style) for value in row.values())] for method, row in table.items()]
+        return [["method", *next(iter(table.values()))], *rows]
