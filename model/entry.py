@@ -79,13 +79,10 @@ class Entry:
         return Entry.of(other) / self
 
     def __pow__(self, exponent: int) -> Entry:
-        if exponent < 0:
-            reciprocal: Entry = 1 / self
-            return reciprocal**-exponent
-        if exponent < 2:
-            return self if exponent else Entry.of(1)
-        half = self ** (exponent // 2)
-        return half * half * self if exponent % 2 else half * half
+        base, result = self if exponent >= 0 else Entry.of(1) / self, Entry.of(1)
+        for bit in f"{abs(exponent):b}":
+            result = result * result * (base if bit == "1" else 1)
+        return result
 
     @property
     def is_rational(self) -> bool:

@@ -57,11 +57,17 @@ def inverse(M: Array) -> Array:
     return np.asarray(result * reach(M) if np.diag(M).all() else result)
 
 
+def evened(A: Array) -> tuple[Array, Array]:
+    """A with its states rescaled so that rows and columns have like norms, and the scales."""
+    balanced, _, _, scale, _ = la.lapack.dgebal(A, scale=1, permute=0)
+    return balanced, scale
+
+
 def balance(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
     """Rescale the states by powers of two, so that each has inflows and outflows of like size."""
     if not len(A):
         return A, B, C
-    A0, (scale, _) = la.matrix_balance(A, permute=False, separate=True)
+    A0, scale = evened(A)
     rate = float(np.abs(A0).sum(axis=1).mean()) or 1.0
     links = np.abs(A - np.diag(np.diag(A)))
     for _ in range(60):
@@ -87,11 +93,30 @@ def _nonzero(values: Array) -> Array:
 
 def equilibrate(sizes: Array) -> tuple[Array, Array]:
     """Factors for the rows and the columns that give them like norms (Sinkhorn), whatever the units."""
-    squares = np.abs(sizes) ** 2
-    rows, columns = np.ones(len(squares)), 1 / _nonzero(squares.sum(axis=0))
-    for _ in range(100):
-        rows = 1 / _nonzero(squares @ columns)
-        columns = len(rows) / len(columns) / _nonzero(rows @ squares)
+    squares = np.where(np.abs(sizes) > 1e-100, np.abs(sizes) ** 2, 0.0)
+    present, p = squares > 0, len(squares)
+    share = present.any(axis=1).sum() / max(present.any(axis=0).sum(), 1)
+    for _ in range(3):
+        # Least squares on the logarithms gives a start that the units do not affect. Round-off is left out.
+        logarithms = np.log(_nonzero(squares)) * present
+        normal = np.block(
+            [[np.diag(present.sum(axis=1)), present], [present.T, np.diag(present.sum(axis=0))]]
+        )
+        start = np.linalg.lstsq(normal, -np.r_[logarithms.sum(axis=1), logarithms.sum(axis=0)])[0]
+        if not (faint := present & (logarithms + start[:p, None] + start[p:] < -12)).any():
+            break
+        present &= ~faint
+    # Some patterns of zeros allow no like norms, and the factors would drift apart for ever.
+    for steps in (100, 3):
+        columns = np.exp(start[p:])
+        for _ in range(steps):
+            loads = (1 / _nonzero(squares @ columns)) @ squares
+            change = np.where(loads > 0, share / _nonzero(loads * columns), 1.0)
+            columns = columns * change
+            if np.abs(change - 1).max() < 1e-3:
+                break
+        if np.abs(change - 1).max() < 0.05:
+            break
     return np.sqrt(1 / _nonzero(squares @ columns)), np.sqrt(columns)
 
 
@@ -101,7 +126,7 @@ class Resolvent:
     def __init__(self, A: Array, B: Array, C: Array, D: Array) -> None:
         self.D = D
         if len(A):
-            A, (scale, _) = la.matrix_balance(A, permute=False, separate=True)
+            A, scale = evened(A)
             self.T, Z = la.rsf2csf(*la.schur(A))
             self.B, self.C = Z.conj().T @ (B / scale[:, None]), (C * scale) @ Z
         else:

@@ -15,7 +15,7 @@ def separate(A: Array, chosen: Callable[[complex], bool]) -> tuple[Array, Array,
     """V and its inverse W such that W A V is block diagonal, and the size of the chosen, first block."""
     if not len(A):
         return A, A, 0
-    A, (scale, _) = la.matrix_balance(A, permute=False, separate=True)
+    A, scale = matrices.evened(A)
     T, Z = la.schur(A)
     # Each mode is judged once, since reordering moves it by round-off.
     picks = np.array([chosen(complex(value.real, abs(value.imag))) for value in np.diag(la.rsf2csf(T, Z)[0])])
@@ -74,6 +74,18 @@ class Balanced:
                 (low, middle - 1, candidate) if acceptable(candidate) else (middle + 1, high, best)
             )
         return best
+
+
+def well_conditioned(system: System, slow: float) -> System:
+    """The same system, delays included, in coordinates that suit float32, if they are as accurate."""
+    ports, grid = System(system.A, system.B, system.C, dt=system.dt), slow * np.geomspace(1, 1e6, 19)
+    wanted = ports.frequency_response(grid)
+    rows, columns = matrices.equilibrate(np.abs(wanted).max(axis=0))
+    balanced = Balanced(ports._mapped(np.diag(rows), np.diag(columns)), slow)
+    tidy = modal(balanced.truncated(len(balanced.weights)))._mapped(np.diag(1 / rows), np.diag(1 / columns))
+    if np.abs(rows[:, None] * (tidy.frequency_response(grid) - wanted) * columns).max() > 1e-9:
+        return system
+    return System(tidy.A, tidy.B, tidy.C, system.D, delays=system.delays, dt=system.dt)
 
 
 def _gramian_root(A: Array, B: Array) -> Array:

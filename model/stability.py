@@ -12,6 +12,7 @@ from unbraid.model.system import System
 # A mode this much slower than the fastest one cannot be told from one that never decays.
 MARGINAL = 1e-12
 MAX_FREQUENCIES = 2_000_000
+MAX_WORK = 3e10  # Operations; some seconds.
 
 
 def is_stable(system: System) -> bool:
@@ -82,7 +83,8 @@ class _Characteristic:
         last = max(loud[-1] + 1 if len(loud) else 0, int(np.searchsorted(grid, floor)))
         crossover = grid[last] if last < len(grid) else self.top
         count = math.ceil(crossover * min(ports.delays.sum(), 4 * ports.delays.max())) + 2
-        if count > MAX_FREQUENCIES:
+        size = len(ports.delays)
+        if count > MAX_FREQUENCIES or count * size * (size + ports.order) ** 2 > MAX_WORK:
             raise UnsupportedError(
                 f"Stability cannot be decided: a loop with a delay of {ports.delays.max():g} has gain up to "
                 f"the frequency {crossover:.3g}. Slow the loop down, or leave out its fastest dynamics."

@@ -17,6 +17,7 @@ from unbraid.model.entry import Entry
 from unbraid.model.formula import formula
 from unbraid.model.rational import lcm, to_float
 from unbraid.model.realization import realize
+from unbraid.model.reduction import well_conditioned
 from unbraid.model.system import System, append
 from unbraid.model.transfer import TransferMatrix
 from unbraid.synth.delay_zeros import blocked_outputs, unstable_zeros
@@ -24,6 +25,7 @@ from unbraid.synth.inversion import Channel, Decoupler, least_lags
 from unbraid.synth.region import Region
 
 MAX_DELAYED_POLES = 150
+TIDY_ABOVE = 12
 
 
 def split_inverse(matrix: TransferMatrix, region: Region, time: float) -> tuple[TransferMatrix, Entry]:
@@ -90,16 +92,19 @@ class Adjugate:
         delay = -min(entry.delay for entry in column)
         return Entry.delayed_by(delay) * self.region.all_pass(lcm(entry.den for entry in column))
 
-    def decoupler(self, time_constants: Sequence[float]) -> Decoupler:
+    def decoupler(self, time_constants: Sequence[float], factors: Sequence[Entry] = ()) -> Decoupler:
+        """Each channel is multiplied by its factor, if there are any."""
         region, dt = self.region, self.region.dt
         kept = Entry.of(1) if self.invertible else self.remainder
         filters = []
         for j, (time, order) in enumerate(zip(time_constants, self.lag_orders, strict=True)):
             least = self.least_map(j)
             gain = region.steady_gain(least * kept)
-            filters.append(least * region.lag(time, order) / gain)
+            filters.append(least * region.lag(time, order) / gain * (factors[j] if factors else 1))
         entries = self.columns @ TransferMatrix.diagonal(filters, dt)
         feedforward = realize(entries)
+        if feedforward.order > TIDY_ABOVE:  # Exact elimination of shared poles leaves arbitrary coordinates.
+            feedforward = well_conditioned(feedforward, 1e-3 * loop.speeds(feedforward).min())
         shared = realize(TransferMatrix([[self.remainder]], dt))
         response = append(*(realize(TransferMatrix([[part]], dt)) for part in filters))
         formulas = [formula(part, self.columns.variable) for part in filters]

@@ -7,8 +7,10 @@ import numpy as np
 
 from unbraid.model import loop
 from unbraid.model.problem import Problem
+from unbraid.model.realization import entries_of
+from unbraid.synth.adjugate import Adjugate
 from unbraid.synth.feedback import around, chosen_times, region_of
-from unbraid.synth.inversions import Limits, cost, has_dead_time, structured
+from unbraid.synth.inversions import MAX_ADJUGATE_SIZE, Limits, cost, has_dead_time, structured
 from unbraid.synth.pade_inverse import PadeInverse
 from unbraid.synth.synthesis import APPROXIMATE, Synthesis
 from unbraid.synth.tuning import time_constants
@@ -31,20 +33,31 @@ def candidates(problem: Problem, diagonal: Limits) -> Iterator[Synthesis]:
         pairs = zip(relaxed.channels, diagonal.channels, strict=True) if relaxed else ()
         if relaxed and relaxed.inversion and any(cost(a) < cost(b) for a, b in pairs):
             yield around(problem, relaxed.inversion)
-    if diagonal.inversion and not (single_loops and has_dead_time(plant)):
+    if single_loops and has_dead_time(plant):
+        if (
+            plant.shape[0] == plant.shape[1] <= MAX_ADJUGATE_SIZE
+            and (exact := Adjugate.of(plant, entries_of(plant), region)).is_practical
+        ):
+            yield around(problem, exact)
+    elif diagonal.inversion:
         made = around(problem, diagonal.inversion)
         if options.structure != "diagonal":
             made = replace(made, notes=(*made.notes, "The design is diagonal, which the structure includes."))
         yield made
         if options.time_constant is None and not has_dead_time(plant):
-            for slowdown in (4, 20):
-                yield around(problem, diagonal.inversion, slowdown=slowdown)
+            for slowdown in (3, 10):
+                slower = around(problem, diagonal.inversion, slowdown=slowdown)
+                note = (
+                    f"The channels were slowed by a factor of {slowdown}, since a faster design failed "
+                    "verification."
+                )
+                yield replace(slower, notes=(note, *slower.notes))
     if has_dead_time(plant):
         yield from _fitted(problem)
 
 
 def _single_loops(problem: Problem) -> bool:
-    """Such loops must part the plant's unstable poles from the decoupler, which therefore has to be rational."""
+    """Such loops must part the plant's unstable poles from the decoupler, which not every inversion can."""
     return problem.options.dof == 1 and bool(region_of(problem).forbidden_poles(problem.plant))
 
 
@@ -55,7 +68,7 @@ def _fitted(problem: Problem) -> Iterator[Synthesis]:
     for order in [options.pade] if options.pade else PADE_ORDERS:
         if not (inversion := PadeInverse.of(plant, region, order, for_feedback=_single_loops(problem))):
             continue
-        tuned = time_constants(plant, inversion, options.max_sensitivity, region.decay)
+        tuned = time_constants(problem, inversion)
         times = chosen_times(problem, tuned)
         model = inversion.decoupler(times).model
         grid = loop.frequencies(plant, model, per_decade=30)

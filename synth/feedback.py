@@ -10,13 +10,15 @@ from unbraid.model.diagram import diagram
 from unbraid.model.errors import UnsupportedError
 from unbraid.model.matrices import Array
 from unbraid.model.problem import Problem
+from unbraid.model.realization import entries_of
 from unbraid.model.system import System
+from unbraid.synth.adjugate import Adjugate
 from unbraid.synth.internal_model import load_filter
 from unbraid.synth.inversion import Decoupler, Inversion
 from unbraid.synth.loop_shaping import shaped_feedback
 from unbraid.synth.region import Region
 from unbraid.synth.robustness import Bench
-from unbraid.synth.single_loops import single_loops
+from unbraid.synth.single_loops import exactly_restored, restored, single_loops
 from unbraid.synth.synthesis import Synthesis
 from unbraid.synth.tuning import rounded_up, time_constants
 
@@ -28,7 +30,7 @@ ONE_LOOP = "With one degree of freedom the feedback sets the response, so time_c
 
 
 def region_of(problem: Problem) -> Region:
-    return Region(problem.plant.dt, problem._decay)
+    return Region(problem.plant.dt, problem._decay, float(np.median(loop.speeds(problem.plant))))
 
 
 def chosen_times(problem: Problem, tuned: Sequence[float]) -> list[float]:
@@ -52,7 +54,7 @@ def around(
 ) -> Synthesis:
     """Tune the channels, unless `pace` has their time constants, and add the best feedback that the degrees of freedom allow."""
     region, options = region_of(problem), problem.options
-    pace = pace or time_constants(problem.plant, inversion, options.max_sensitivity, region.decay)
+    pace = pace or time_constants(problem, inversion)
     tuned = [rounded_up(time * slowdown) for time in pace]
     times = chosen_times(problem, tuned)
     stable = not region.forbidden_poles(problem._measured)
@@ -67,10 +69,13 @@ def around(
     elif stable:
         controller = _internal_model(problem, decoupler.model, None)
     else:
-        error = single_loops(
-            problem.plant.pade(options.pade or 4), decoupler.model, region, times, options.max_sensitivity
+        if isinstance(inversion, Adjugate):
+            model = exactly_restored(entries_of(problem.plant), inversion, times)
+        else:
+            model = restored(problem.plant.pade(options.pade or 1), decoupler.model, region, times)
+        controller = on_error(
+            single_loops(model, problem.plant.outputs, region, times, options.max_sensitivity)
         )
-        controller = on_error(error)
         formulas = tuple(f"a loop around {text}, with the output's unstable poles" for text in formulas)
         notes.append(ONE_LOOP)
     notes += [
@@ -88,7 +93,13 @@ def bench_for(problem: Problem, speeds: Array) -> Bench:
     if problem.sensor:
         speeds = np.full(problem.sensor.shape[0], np.exp(np.log(speeds).mean()))
         load = problem.sensor * load if load else None
-    return Bench(problem._measured, speeds, problem.options.max_sensitivity, load)
+    return Bench(
+        problem._measured,
+        speeds,
+        problem.options.max_sensitivity,
+        load,
+        0.0 if problem.plant.dt else problem.target.sample_time or 0.0,
+    )
 
 
 def _channel_speeds(problem: Problem, model: System) -> Array:

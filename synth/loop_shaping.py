@@ -19,7 +19,7 @@ from unbraid.model.reduction import Balanced, modal
 from unbraid.model.sampling import from_w_plane, w_plane
 from unbraid.model.system import System, append
 from unbraid.synth.region import Region
-from unbraid.synth.robustness import LOAD_WEIGHT, Bench, Score
+from unbraid.synth.robustness import FRAGILE, LOAD_WEIGHT, Bench, Score
 
 # Where the integral action sets in, relative to the crossover.
 INTEGRAL_SHARES = (0.3, 0.06, math.inf)
@@ -102,7 +102,7 @@ class _Shaper:
                 # The scan goes on while it comes nearer to the aims.
                 if trial and trial.score.excess < 0.99 * nearest:
                     nearest, worse = trial.score.excess, 0
-                elif best and (worse := worse + 1) > 5:
+                elif nearest < FRAGILE and (worse := worse + 1) > 5:
                     break
         return best
 
@@ -140,7 +140,8 @@ class _Shaper:
         score = self.bench.score(K, self.response, give_up=give_up)
         # Effort counts for less than robustness: twice the gain weighs as 7% more sensitivity.
         strain = (self.bench.effort(K) / self.most_effort) ** 0.1
-        return replace(trial, score=replace(score, excess=max(score.excess, strain)))
+        # Running ahead of the channels can only be justified by robustness, not by loads.
+        return replace(trial, score=Score(max(score.excess, strain), score.load * max(trial.pace, 1) ** 4))
 
     def reduced(self, trial: _Trial) -> _Trial:
         """With as few states as keep the score."""

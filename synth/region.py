@@ -35,6 +35,7 @@ class Region:
 
     dt: float = 0.0
     decay: float = 0.0
+    speed: float = 1.0  # Typical of the plant; it stands in for the size of a root at rest.
 
     def forbids(self, root: Root) -> bool:
         real, imaginary = root
@@ -88,7 +89,7 @@ class Region:
             return 0j  # The image would make the inputs alternate from sample to sample.
         s = self.rate(zero)
         if s.real + self.decay <= LEAST_DAMPING * abs(s):
-            pole = complex(-self.decay - (abs(s) or 0.1 / (self.dt or 0.1)) / 2, s.imag * math.sqrt(0.75))
+            pole = complex(-self.decay - (abs(s) or self.speed) / 2, s.imag * math.sqrt(0.75))
         elif self.decay:
             pole = complex(-2 * self.decay - s.real, s.imag)
         else:

@@ -37,7 +37,10 @@ class Score:
 class Bench:
     """The plant from u to z over frequency, scaled at the speeds that its channels are meant to have."""
 
-    def __init__(self, plant: System, speeds: Array, aim: float, disturbance: System | None = None) -> None:
+    def __init__(
+        self, plant: System, speeds: Array, aim: float, disturbance: System | None = None, hold: float = 0.0
+    ) -> None:
+        """`hold` is the sample time of the code, if it is known. It costs half a sample of delay."""
         self.plant, self.speeds, self.aim = plant, speeds, aim
         marks = np.outer(speeds, [0.1, 10]).ravel()
         self.grid = loop.frequencies(plant, per_decade=30, also=marks)
@@ -52,6 +55,7 @@ class Bench:
         sizes = np.linalg.norm(self.rows[:, None] * self.G * self.columns, axis=(1, 2))
         usable = (sizes < 1e9) | (self.grid > speeds.min() / 30)
         self.grid, self.G = self.grid[usable], self.G[usable]
+        self.held = np.exp(-0.5j * np.minimum(self.grid * hold, np.pi))[:, None, None]
         self.loads = self.G * self.columns
         if disturbance:
             Gd = disturbance.frequency_response(self.grid)
@@ -84,7 +88,7 @@ class Bench:
         reference = np.linalg.slogdet(identity - (self.G if model is None else model) @ K)[0]
         excess = nominal = 1.0
         for G, allowance in self._variants():
-            difference = identity - G @ K
+            difference = identity - G * self.held @ K
             turn = np.unwrap(np.angle(np.linalg.slogdet(difference)[0] / reference))
             crossed = abs(turn[0]) > 2 or abs(turn[-1]) > 2  # A pole has crossed the axis.
             peak = math.inf if crossed else loop.peak(np.linalg.inv(difference)) / (self.aim * allowance)

@@ -1,24 +1,31 @@
-"""One degree of freedom for an unstable, rational plant: decouple it into single loops, and stabilise each.
+"""One degree of freedom for an unstable plant: decouple it into single loops, and stabilise each.
 
 With b_j holding the forbidden poles of row j, W = X diag(1/b_j) makes G W = diag(t_j/b_j). X has a zero for
 each of the plant's forbidden poles, so as many modes of W are unseen. They are removed, and nothing is
 cancelled in the loop.
 """
 
+from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
 import scipy.linalg as la
 
 from unbraid.model import loop
+from unbraid.model.diagram import stacked
 from unbraid.model.errors import UnsupportedError
+from unbraid.model.rational import lcm
 from unbraid.model.reduction import Balanced, split
 from unbraid.model.system import System, append
+from unbraid.model.transfer import TransferMatrix
+from unbraid.synth.adjugate import Adjugate
 from unbraid.synth.loop_shaping import shaped_feedback
 from unbraid.synth.modes import excited_modes
 from unbraid.synth.region import Region
 from unbraid.synth.robustness import Bench
 from unbraid.synth.zero_dynamics import signal_scales
+
+MAX_LOOP_GAIN = 30.0
 
 
 def row_poles(plant: System, region: Region) -> tuple[list[list[complex]], int]:
@@ -30,28 +37,40 @@ def row_poles(plant: System, region: Region) -> tuple[list[list[complex]], int]:
     return [[rest + (mode if abs(mode) > floor else 0j) for mode in row] for row in modes], part.order
 
 
-def single_loops(plant: System, model: System, region: Region, times: list[float], aim: float) -> System:
-    """The controller from r - y to u, for the decoupler `model`."""
-    m, dt = plant.shape[1], plant.dt
-    poles, count = row_poles(plant, region)
-    restored = [_with_poles(row, region, time) for row, time in zip(poles, times, strict=True)]
-    rows, columns = signal_scales(plant)
-    W = model[:m, :]._mapped(np.diag(1 / columns), np.diag(1 / rows)) * append(*restored)
-    floor = 1e-5 * min(loop.speeds(plant).min(), 1 / max(times)) * (dt or 1)
-    copies, stable = split(W, lambda pole: region.forbids_value(pole) or abs(pole - bool(dt)) < floor)
-    W = (stable + _leading(copies, copies.order - count, 1 / max(times)))._mapped(
-        np.diag(columns), np.diag(rows)
-    )
-    loops = []
+def single_loops(
+    model: System, names: Sequence[str], region: Region, times: list[float], aim: float
+) -> System:
+    """The controller from r - y to u, for a model of [W; G W]."""
+    m, loops = model.shape[0] - len(times), []
     for j, time in enumerate(times):
-        single = model[m + j, j] * restored[j]
-        bench = Bench(single, np.array([1 / time]), aim)
-        if not (found := shaped_feedback(bench, region, 30.0)):
+        if not (
+            found := shaped_feedback(Bench(model[m + j, j], np.array([1 / time]), aim), region, MAX_LOOP_GAIN)
+        ):
             raise UnsupportedError(
-                f"No loop was found that stabilises output {plant.outputs[j]!r} alone. Set dof = 2."
+                f"No loop was found that stabilises output {names[j]!r} alone. Set dof = 2."
             )
         loops.append(-found[0])
-    return W * append(*loops)
+    return model[:m, :] * append(*loops)
+
+
+def exactly_restored(plant: TransferMatrix, adjugate: Adjugate, times: list[float]) -> System:
+    """[W; G W] with dead time, where the unseen modes cancel from the exact entries."""
+    factors = [1 / adjugate.region.all_pass(lcm(entry.den for entry in row)) for row in plant.rows]
+    return adjugate.decoupler(times, factors).model
+
+
+def restored(plant: System, model: System, region: Region, times: list[float]) -> System:
+    """[W; G W] from the decoupler of a rational plant."""
+    m, dt = plant.shape[1], plant.dt
+    poles, count = row_poles(plant, region)
+    factors = [_with_poles(row, region, time) for row, time in zip(poles, times, strict=True)]
+    rows, columns = signal_scales(plant)
+    W = model[:m, :]._mapped(np.diag(1 / columns), np.diag(1 / rows)) * append(*factors)
+    floor = 1e-5 * min(loop.speeds(plant).min(), 1 / max(times)) * (dt or 1)
+    copies, stable = split(W, lambda pole: region.forbids_value(pole) or abs(pole - bool(dt)) < floor)
+    W = stable + _leading(copies, copies.order - count, 1 / max(times))
+    singles = append(*(model[m + j, j] * factor for j, factor in enumerate(factors)))
+    return stacked(W._mapped(np.diag(columns), np.diag(rows)), singles)
 
 
 def _with_poles(poles: list[complex], region: Region, time: float) -> System:

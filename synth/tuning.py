@@ -7,13 +7,16 @@ import numpy as np
 
 from unbraid.model import loop
 from unbraid.model.matrices import Array
+from unbraid.model.problem import Problem
 from unbraid.model.stability import rates
 from unbraid.model.system import System
 from unbraid.synth.inversion import Inversion
 from unbraid.synth.zero_dynamics import signal_scales
 
 # A channel may ask for this many times the input that moves its output at the plant's own pace.
-MAX_EFFORT = 20.0
+MAX_EFFORT = 10.0
+# A lag takes at least this many samples, unless that makes the channel slower than the plant.
+LEAST_SAMPLES = 4
 
 
 def natural_speeds(plant: System, grid: Array) -> Array:
@@ -26,9 +29,8 @@ def natural_speeds(plant: System, grid: Array) -> Array:
     return np.asarray(grid[np.argmax(gains**2 * (grid * inside)[:, None], axis=0)])
 
 
-def time_constants(
-    plant: System, inversion: Inversion, max_sensitivity: float, decay: float = 0.0
-) -> list[float]:
+def time_constants(problem: Problem, inversion: Inversion) -> list[float]:
+    plant, decay, max_sensitivity = problem.plant, problem._decay, problem.options.max_sensitivity
     speeds, (p, m) = loop.speeds(plant), plant.shape
     typical = 1 / float(np.median(speeds))
     model = inversion.decoupler([typical] * p).model
@@ -47,7 +49,8 @@ def time_constants(
         slowest = min(1 / grid[0], 0.8 / decay if decay else np.inf)
         # Effort does not bound a channel that needs no lag, so it keeps near the plant's fastest pace.
         fastest = (1 / MAX_EFFORT if inversion.channels[j].relative_degree else 0.5) / speeds.max()
-        times.append(least(acceptable, min(max(fastest, plant.dt), slowest), slowest))
+        sampled = min(LEAST_SAMPLES * (problem.target.sample_time or 0), 1 / natural[j])
+        times.append(least(acceptable, min(max(fastest, sampled, plant.dt), slowest), slowest))
     return times
 
 

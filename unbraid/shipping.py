@@ -21,6 +21,8 @@ MAX_FINAL_ERROR = 2e-3
 AIMED_CROSS_COUPLING = 0.008
 AIMED_SENSITIVITY_GROWTH = 1.03
 SAMPLE_TIMES_TRIED = 12
+# The search ends once the slowest channel takes this many samples; sooner if a sample time has passed.
+PATIENCE = 200_000
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,8 @@ class Shipping:
 
     def on_aim(self, shipped: Shipped) -> bool:
         quiet = shipped.cross_coupling <= AIMED_CROSS_COUPLING + 1.5 * self.margins.interaction
-        robust = shipped.sensitivity <= AIMED_SENSITIVITY_GROWTH * self.margins.peak_sensitivity
+        designed, aim = self.margins.peak_sensitivity, self.problem.options.max_sensitivity
+        robust = shipped.sensitivity <= max(AIMED_SENSITIVITY_GROWTH * designed, min(1.15 * designed, aim))
         return not shipped.fault and quiet and robust
 
     def search(self, below: float, *, aim: bool) -> Shipped:
@@ -86,6 +89,9 @@ class Shipping:
         tried: list[Shipped] = []
         start = min(min(self.margins.response_times) / (10 if aim else 1), below * (1 - 1e-9))
         for sample_time in _round_numbers(start):
+            samples = max(self.margins.response_times) / sample_time
+            if tried and samples > (PATIENCE if all(s.fault for s in tried) else PATIENCE / 10):
+                break
             try:
                 # Looking ahead amplifies noise, so a somewhat shorter sample time comes first.
                 shipped = self.at(sample_time, ahead=len(tried) > 1 or not aim)
@@ -96,6 +102,9 @@ class Shipping:
             if self.on_aim(shipped) if aim else not shipped.fault:
                 return shipped
             tried.append(shipped)
+            couplings = [s.cross_coupling for s in tried]
+            if len(tried) > 3 and min(couplings[-3:]) > max(min(couplings[:-3]), AIMED_CROSS_COUPLING):
+                break  # Round-off has taken over.
         return min(tried, key=self._rank, default=Shipped(below, "", "none passes"))
 
     def remedy(self, failed: Shipped) -> str:

@@ -12,7 +12,7 @@ from unbraid.model.errors import DesignError, UnsupportedError, VerificationErro
 from unbraid.model.problem import Problem
 from unbraid.model.system import System
 from unbraid.results import Design
-from unbraid.shipping import AIMED_CROSS_COUPLING, AIMED_SENSITIVITY_GROWTH, Shipped, Shipping
+from unbraid.shipping import AIMED_CROSS_COUPLING, Shipped, Shipping
 from unbraid.sim.margins import PADE_ORDER, Margins, margins
 from unbraid.synth.feedback import region_of
 from unbraid.synth.synthesis import APPROXIMATE, EXACT, Synthesis
@@ -71,13 +71,15 @@ def verified(problem: Problem, synthesis: Synthesis) -> Design:
         shipped = shipping.search(math.inf, aim=True)
         notes.append(
             f"The sample time is the longest round one that adds under {AIMED_CROSS_COUPLING:g} to the "
-            f"cross-coupling and under {AIMED_SENSITIVITY_GROWTH - 1:.0%} to the peak sensitivity."
+            "cross-coupling, and little to the peak sensitivity."
             if shipping.on_aim(shipped)
             else "The sample time is the one with the least cross-coupling of those tried."
         )
     if shipped.fault:
         remedy = shipping.remedy(shipped)
-        error = _SampleTimeError if remedy and target.sample_time else VerificationError
+        # Slower channels may still suit the sample time, but not with dead time, whose rounding stays.
+        final = remedy and target.sample_time and len(plant.delays)
+        error = _SampleTimeError if final else VerificationError
         raise error(
             f"At a sample time of {shipped.sample_time:g} {problem.time_unit}, {shipped.fault}. "
             + (remedy or "Try a longer time_constant.")

@@ -154,11 +154,11 @@ class Deployment:
 
     @cached_property
     def _times(self) -> list[float]:
-        problem, region = self.problem, region_of(self.problem)
+        problem = self.problem
         if problem.options.time_constant is not None:
             return chosen_times(problem, [0.0] * problem.plant.shape[0])
         inverse = self._inverse(problem._allowed)
-        tuned = time_constants(problem.plant, inverse, problem.options.max_sensitivity, region.decay)
+        tuned = time_constants(problem, inverse)
         return [rounded_up(time * self.slowdown) for time in tuned]
 
     @property

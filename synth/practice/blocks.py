@@ -94,7 +94,7 @@ def fitted_element(grid: Array, response: Array, weights: Array) -> Block:
     def misfit(x: Array) -> Array:
         lag = math.exp(x[0])
         errors = weights * ((1 + x[1] * lag * s) / (1 + lag * s) * np.exp(-x[2] * s) - response / gain)
-        return np.r_[errors.real, errors.imag, 1e-3 * (x[1] - 1), 1e-3 * x[2]]
+        return np.concatenate([errors.real, errors.imag, [1e-3 * (x[1] - 1), 1e-3 * x[2]]])
 
     bounds = [-3, -MAX_LEAD, -3], [6, MAX_LEAD, 20]
     x = min(
@@ -121,7 +121,7 @@ def fitted_process(grid: Array, response: Array) -> Block:
             model = (
                 x[0] - 1j * w / w[-1] * x[1] - np.log(1 + 1j * np.outer(w / w[-1], np.exp(x[2:]))).sum(axis=1)
             )
-            return np.r_[(model - wanted).real, (model - wanted).imag]
+            return np.append((model - wanted).real, (model - wanted).imag)
 
         middle = w[np.argmax((size[near] < -0.35) | (w == w[-1]))]
         start = [0, 0.1, math.log(w[-1] / middle), 0][: 2 + count]

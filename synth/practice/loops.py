@@ -49,7 +49,7 @@ class Loops:
             return self._pids(models, given, 100), list(given)
         slowest = 1 / loop.speeds(self.apparent).min()
         least = np.array(
-            [max(m.delay / 2, min(m.lags[-1], slowest) / MAX_EFFORT, self.apparent.dt) for m in models]
+            [max(m.delay / 2, min(m.lags[-1], slowest) / MAX_EFFORT / 2, self.apparent.dt) for m in models]
         )
         tried = []
         for factor in 1.2 ** np.arange(60):
@@ -105,7 +105,7 @@ class Loops:
         raise UnsupportedError(_UNSTABLE)
 
     def _grid(self) -> Array:
-        return np.r_[near_rest(self.apparent), loop.frequencies(self.apparent)]
+        return np.append(near_rest(self.apparent), loop.frequencies(self.apparent))
 
     def _is_stable(self, pids: Sequence[Pid]) -> bool:
         return is_stable(loop.closed(self.apparent, -self.controller(pids)))

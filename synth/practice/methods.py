@@ -46,7 +46,7 @@ def design(problem: Problem, limits: Limits) -> Synthesis:
     loops = Loops(plant * decoupler, problem.plant.outputs, targets)
     given = None if problem.options.time_constant is None else chosen_times(problem, paired.inputs)
     if method == "multiloop" and not given and (found := loops.by_biggest_log_modulus()):
-        pids, times = found[0], []
+        pids, times = found[0], list[float]()
         tuning = (
             "The loops have Luyben's BLT tuning: Ziegler-Nichols settings, detuned by a factor of "
             f"{found[1]:.3g}."
@@ -158,8 +158,9 @@ class _Paired:
         if not inversion or not is_stable(plant):
             raise UnsupportedError('"ideal" would cancel the plant\'s integrators. Use "inverted" or "auto".')
         models = [fitted_process(self._grid, self._response[:, j, j]) for j in range(len(self.inputs))]
+        shortest = 0.5 / loop.speeds(plant).max()
         times = [
-            float(f"{sum(model.lags) / order:.4g}")
+            float(f"{max(sum(model.lags) / order, shortest):.4g}")
             for model, order in zip(models, inversion.lag_orders, strict=True)
         ]
         made, gains = inversion.decoupler(times), np.diag(self._response[0]).real
@@ -195,7 +196,7 @@ class _Paired:
 
     @cached_property
     def _grid(self) -> Array:
-        return np.r_[near_rest(self._plant), loop.frequencies(self._plant, per_decade=20)]
+        return np.append(near_rest(self._plant), loop.frequencies(self._plant, per_decade=20))
 
     @cached_property
     def _response(self) -> Array:
