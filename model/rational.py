@@ -160,7 +160,7 @@ class Rational:
         return Rational(homogeneous(self.num), homogeneous(self.den))
 
     def principal_part(self, factor: Poly, root: tuple[Exact, Exact], count: int) -> list[Any]:
-        """At a root of an irreducible factor: flint's coefficients of 1/(x - root)^k, for k = count, .., 1."""
+        """At a root of an irreducible factor: the coefficients of 1/(x - root)^k, for k = count, .., 1."""
         order = multiplicity(factor, self.den)
         with flint.ctx.workprec(2 * ROOT_BITS):
             shift = flint.acb_poly([flint.acb(*map(flint.arb, root)), 1])

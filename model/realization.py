@@ -10,13 +10,14 @@ from unbraid.model.diagram import delayed_copies
 from unbraid.model.entry import Entry
 from unbraid.model.errors import InputError, UnsupportedError
 from unbraid.model.matrices import Array, balance
-from unbraid.model.rational import Exact, Poly, Rational, exact, factors, product, to_float
+from unbraid.model.rational import Exact, Poly, Rational, exact, factors, lcm, product, to_float
 from unbraid.model.system import System
 from unbraid.model.transfer import TransferMatrix, pivots
 
 ExactMatrix = Any  # flint.fmpq_mat
 MAX_EXACT_STATES = 100
 MAX_REALIZED_STATES = 2000
+MOSTLY_SHARED = 3
 
 
 def realize(matrix: TransferMatrix) -> System:
@@ -71,6 +72,9 @@ def exact_state_space(
             f"The entries have {n} poles, and the limit is {MAX_REALIZED_STATES}. Reduce the model."
         )
     p, m = shape
+    common = lcm(part.den for _, _, part in terms)
+    if n > MOSTLY_SHARED * common.degree() and any(factor.degree() > 2 for factor, _ in factors(common)):
+        return _from_series(terms, shape, common.degree())
     A, B, C, D = flint.fmpq_mat(n, n), flint.fmpq_mat(n, m), flint.fmpq_mat(p, n), flint.fmpq_mat(p, m)
     start = 0
     seen: list[Poly] = []
@@ -99,6 +103,35 @@ def exact_state_space(
             A, B, C = observable_part(A, B, C)
             A, B, C = A.transpose(), C.transpose(), B.transpose()
     return A, B, C, D
+
+
+def _from_series(
+    terms: Sequence[tuple[int, int, Rational]], shape: tuple[int, int], degree: int
+) -> tuple[ExactMatrix, ExactMatrix, ExactMatrix, ExactMatrix]:
+    """Ho and Kalman's realisation, for entries over one long denominator, whose chains would mostly cancel.
+
+    The states are the first independent columns of the Hankel matrix of the series at infinity.
+    """
+    (p, m), length = shape, 2 * degree
+    series = {(i, j): part.num.left_shift(length) // part.den for i, j, part in terms}
+
+    def markov(i: int, j: int, k: int) -> Exact:
+        return series[i, j][length - k] if (i, j) in series else 0
+
+    rows = [
+        [markov(i, j, a + b + 1) for b in range(degree + 1) for j in range(m)]
+        for a in range(degree)
+        for i in range(p)
+    ]
+    echelon, rank = flint.fmpq_mat(rows).rref()
+    basis = pivots(echelon, rank)
+    A = [[echelon[i, k + m] for k in basis] for i in range(rank)]
+    B, C = (
+        [[echelon[i, j] for j in range(m)] for i in range(rank)],
+        [[row[k] for k in basis] for row in rows[:p]],
+    )
+    D = [[markov(i, j, 0) for j in range(m)] for i in range(p)]
+    return flint.fmpq_mat(A), flint.fmpq_mat(B), flint.fmpq_mat(C), flint.fmpq_mat(D)
 
 
 def observable_part(

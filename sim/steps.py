@@ -23,6 +23,7 @@ MAX_ROWS = 20_000
 # A run counts as settled once its error stays under this share: of the step, or of a load's peak effect.
 SETTLED_REFERENCE, SETTLED_LOAD = 5e-4, 1e-2
 MAX_DOUBLINGS = 8
+MAX_WORK = 2e9  # Multiplications, past which a run is not made longer.
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -137,6 +138,8 @@ def simulate_steps(
             f"{MAX_STEPS:,} steps. Raise sample_time."
         )
 
+    work = len(plant.weights) + len(controller.weights) + 1
+
     def run(reference: Array, load: Array) -> Case:
         steps = round(span / sample_time)
         for _ in range(MAX_DOUBLINGS):
@@ -146,7 +149,7 @@ def simulate_steps(
             else:
                 limit = SETTLED_LOAD * scales * (case.peak_error / scales).max()
             steps *= 2
-            if duration or steps > MAX_STEPS or not (case.final_error > limit).any():
+            if duration or steps > min(MAX_STEPS, MAX_WORK / work) or not (case.final_error > limit).any():
                 break
         return case
 

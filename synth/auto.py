@@ -9,6 +9,7 @@ from unbraid.model import loop
 from unbraid.model.problem import Problem
 from unbraid.model.realization import entries_of
 from unbraid.synth.adjugate import Adjugate
+from unbraid.synth.algebra.size import too_large
 from unbraid.synth.feedback import around, chosen_times, region_of
 from unbraid.synth.inversions import MAX_ADJUGATE_SIZE, Limits, cost, has_dead_time, structured
 from unbraid.synth.pade_inverse import PadeInverse
@@ -31,7 +32,9 @@ def candidates(problem: Problem, diagonal: Limits) -> Iterator[Synthesis]:
     if options.structure != "diagonal" and not single_loops:
         relaxed = structured(plant, region, problem._allowed)
         pairs = zip(relaxed.channels, diagonal.channels, strict=True) if relaxed else ()
-        if relaxed and relaxed.inversion and any(cost(a) < cost(b) for a, b in pairs):
+        # Each column then has states of its own. In a large plant, saving a lag is not worth them.
+        worth = slice(-1 if too_large(plant) else None)
+        if relaxed and relaxed.inversion and any(cost(a)[worth] < cost(b)[worth] for a, b in pairs):
             yield around(problem, relaxed.inversion)
     if single_loops and has_dead_time(plant):
         if (

@@ -52,7 +52,7 @@ def around(
     exact: bool = True,
     pace: Sequence[float] = (),
 ) -> Synthesis:
-    """Tune the channels, unless `pace` has their time constants, and add the best feedback that the degrees of freedom allow."""
+    """Tune the channels, unless `pace` has their time constants, and add the best feedback."""
     region, options = region_of(problem), problem.options
     pace = pace or time_constants(problem, inversion)
     tuned = [rounded_up(time * slowdown) for time in pace]
@@ -93,12 +93,10 @@ def bench_for(problem: Problem, speeds: Array) -> Bench:
     if problem.sensor:
         speeds = np.full(problem.sensor.shape[0], np.exp(np.log(speeds).mean()))
         load = problem.sensor * load if load else None
+    hold = 0.0 if problem.plant.dt else problem.target.sample_time or 0.0
+    # A sample time that the channels could not adapt to is left for verification to refuse, with its remedy.
     return Bench(
-        problem._measured,
-        speeds,
-        problem.options.max_sensitivity,
-        load,
-        0.0 if problem.plant.dt else problem.target.sample_time or 0.0,
+        problem._measured, speeds, problem.options.max_sensitivity, load, hold * (hold * speeds.max() < 0.6)
     )
 
 

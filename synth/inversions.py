@@ -77,7 +77,10 @@ def structured(
     channels, parts, known = [], [], {} if known is None else known
     for j in range(len(allowed)):
         if (held := held_outputs(allowed, j)) not in known:
-            known[held] = limits(plant, region, held)
+            try:
+                known[held] = limits(plant, region, held)
+            except UnsupportedError:  # The diagonal design then stands in.
+                known[held] = None
         if not (found := known[held]):
             return None
         channels.append(found.channels[held.index(j)])

@@ -24,6 +24,8 @@ from unbraid.synth.zero_dynamics import ZeroDynamics, signal_scales, zero_dynami
 # A zero this much faster than every pole acts like one at infinity: it costs a lag.
 FAST = 30.0
 TOLERANCES = (1e-10, 1e-7, 1e-13)
+# An inverse that errs by more than this was built on a wrong rank.
+RIGHT_RANKS = 1e-5
 ACCURACY = 3e-8
 
 
@@ -52,7 +54,7 @@ class StateInverse:
                     return found
                 typical = [1 / float(np.median(loop.speeds(plant)))] * len(held)
                 tried.append((found._error(found._model(typical)), len(tried), found))
-                if tried[-1][0] < ACCURACY:
+                if tried[-1][0] < RIGHT_RANKS:
                     break
             elif not tried:
                 break

@@ -8,6 +8,7 @@ state's equation becomes a new constraint (the staircase of Emami-Naeini and Van
 with polynomial P and R. The modes of A are the plant's zeros. The variable x is (s or z - 1) / rate.
 """
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -15,6 +16,7 @@ import numpy as np
 import scipy.linalg as la
 
 from unbraid.model import loop, matrices
+from unbraid.model.errors import UnsupportedError
 from unbraid.model.matrices import Array
 from unbraid.model.system import System
 from unbraid.synth.region import Region
@@ -122,12 +124,22 @@ def _regulator(A: Array, B: Array, C: Array, D: Array, rate: float, region: Regi
     if not V.shape[1]:
         return np.zeros(B.T.shape)
     A, B, C = V.T @ A @ V, V.T @ B, C @ V
-    # The small weight on every state also moves the modes on the boundary.
-    Q = C.T @ C + 1e-8 * max(la.norm(C), 1) ** 2 * np.eye(len(A))
+    size = max(la.norm(C), 1) ** 2
+    # The weight on every state also moves the modes on the boundary. It grows until the equation is solvable.
+    for weight in (1e-8, 1e-4, 1.0):
+        with contextlib.suppress(np.linalg.LinAlgError, ValueError):
+            return np.asarray(
+                _optimal_gain(A, B, C.T @ C + weight * size * np.eye(len(A)), D.T @ D, C.T @ D, rate, region)
+                @ V.T
+            )
+    raise UnsupportedError("The spare inputs are too weak to place the plant's hidden modes. Leave them out.")
+
+
+def _optimal_gain(A: Array, B: Array, Q: Array, R: Array, N: Array, rate: float, region: Region) -> Array:
     if region.dt:
         growth = np.exp(region.decay * region.dt)
         A, B = (np.eye(len(A)) + rate * A) * growth, rate * B * growth
-        X = la.solve_discrete_are(A, B, Q, D.T @ D, s=C.T @ D)
-        return np.asarray(-la.solve(D.T @ D + B.T @ X @ B, B.T @ X @ A + D.T @ C) @ V.T)
-    X = la.solve_continuous_are(A + region.decay / rate * np.eye(len(A)), B, Q, D.T @ D, s=C.T @ D)
-    return np.asarray(-la.solve(D.T @ D, B.T @ X + D.T @ C) @ V.T)
+        X = la.solve_discrete_are(A, B, Q, R, s=N)
+        return np.asarray(-la.solve(R + B.T @ X @ B, B.T @ X @ A + N.T))
+    X = la.solve_continuous_are(A + region.decay / rate * np.eye(len(A)), B, Q, R, s=N)
+    return np.asarray(-la.solve(R, B.T @ X + N.T))

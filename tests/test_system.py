@@ -36,6 +36,17 @@ def test_frequency_response_has_the_true_delay():
     assert_allclose(response, 12.8 * np.exp(-7j * w) / (16.7j * w + 1))
 
 
+def test_a_loop_is_finite_at_its_open_integrator():
+    assert unbraid.system("exp(-s)/s").feedback()(0.0)[0, 0] == pytest.approx(1)
+
+
+def test_entries_over_one_long_denominator_are_realised_minimally():
+    G = random_system(np.random.default_rng(0), 3, 3, states=7, delays=0)
+    typed = unbraid.system(unbraid.theory.matrix(G).texts())
+    assert_allclose(typed.poles(), G.poles())
+    assert_allclose(typed(1j), G(1j))
+
+
 def test_signals_keep_their_names():
     G = unbraid.system([["1/(s+1)", 2], [3, "4/(s+1)"]], inputs=["a", "b"], outputs=["x", "y"])
     assert G["y", "a"](1.0) == pytest.approx(3)

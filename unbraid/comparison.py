@@ -23,7 +23,7 @@ class Comparison:
     refusals: Mapping[str, str]
 
     def table(self) -> dict[str, dict[str, float]]:
-        """`iae` sums all outputs over the steps of all references, and `load_iae` over those of the disturbances."""
+        """`iae` sums all outputs over all steps of references, and `load_iae` over those of loads."""
 
         def figures(design: Design, steps: Simulation) -> dict[str, float]:
             references, loads = (

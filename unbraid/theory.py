@@ -1,7 +1,7 @@
 """The five papers' own objects, as exact formulas.
 
 A `plant` is anything that `unbraid.system` takes, with full row rank. Only `two_dof` and `coprime_fractions`
-take dead time; for the others use ``matrix(plant).pade(order)``. Floats count as the decimals that they print as.
+take dead time; for the others use ``matrix(plant).pade(order)``. A float is the decimal that it prints as.
 
 "Stable" means causal, proper and free of forbidden poles. Those lie in the closed right half-plane, or on and
 outside the unit circle; with `decay_rate` in Re s >= -decay_rate, and with `radius` in |z| >= radius. Factors
@@ -161,7 +161,7 @@ def four_block(
     radius: float | None = None,
     pole: float | None = None,
 ) -> Existence:
-    """The same test for [v; y] = [P00 P02; P20 P22] [r; u] with u = C y: can the map from r to v be decoupled?"""
+    """The same test for [v; y] = [P00 P02; P20 P22] [r; u] with u = C y, on the map from r to v."""
     problem = _problem(P02, decay_rate, radius).updated(structure=structure)
     (p, m), dt = problem.plant.shape, problem.plant.dt
     direct, seen, inner = (
@@ -217,14 +217,14 @@ def state_feedback(
 
 
 def diagonalize(triangular: Triangular, *, poles: Poles | None = None) -> Diagonalization:
-    """Algorithm 3: the pre-compensator that makes the triangular loop diagonal, with a list of poles per output."""
+    """Algorithm 3: the pre-compensator that makes a triangular loop diagonal; poles are per output."""
     return moness.algorithm_3(triangular, poles=poles)
 
 
 def diagonalize_by_adjugate(
     plant: Any, *, decay_rate: float | None = None, radius: float | None = None, pole: float | None = None
 ) -> Diagonalization:
-    """Algorithm 2, the older way, with every pole at `pole`. Compare its `order` with that of `diagonalize`."""
+    """Algorithm 2, the older way, with every pole at `pole`. Compare `order` with `diagonalize`."""
     return _state_plant(plant, decay_rate, radius, pole).algorithm_2()
 
 

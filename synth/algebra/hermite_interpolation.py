@@ -123,7 +123,7 @@ class Interpolation:
                         for row in rows
                     ]
                 )
-                parts = parts if root[1] else parts.real
+                parts = parts.astype(complex) if root[1] else parts.astype(complex).real
                 toeplitz = sum(
                     np.kron(np.eye(local.power, k=-k), parts[:, :-1, k]) for k in range(local.power)
                 )

@@ -101,9 +101,9 @@ class Ring:
     def left_divisor(
         self, matrix: TransferMatrix, effects: TransferMatrix | None = None
     ) -> tuple[TransferMatrix, TransferMatrix]:
-        """A square H that divides a stable matrix of full row rank from the left, and a stable W with M W = H.
+        """A square left divisor H of a stable M of full row rank, and a stable W with M W = H.
 
-        H has just the forbidden zeros of M. Of the many W of a wide matrix, one with small `effects` W is taken.
+        H has just the forbidden zeros of M. If M is wide, a W with small `effects` W is taken.
         """
         p, m = matrix.shape
         if p == m:

@@ -1,11 +1,13 @@
 """How large a plant the exact algebra takes. Its numbers grow fast with the order and with the digits."""
 
+from decimal import Decimal
+
 from unbraid.model.system import System
 
 MAX_ORDER = 16
 MAX_SIGNALS = 5
 MAX_SIGNALS_WITH_DELAYS = 4
-MAX_COEFFICIENT_BITS = 2000
+MAX_DIGITS = 250  # Twelve states of full floating-point numbers, or more states of shorter ones.
 
 
 def too_large(plant: System) -> str:
@@ -16,9 +18,16 @@ def too_large(plant: System) -> str:
     if order > highest or max(plant.shape) > most:
         size = f"{plant.shape[0]}×{plant.shape[1]} with {order} states"
         return f"the plant is {size}, and the exact methods take up to {most}×{most} with {highest}"
-    terms = [part for entry in plant.exact.entries() for _, part in entry] if plant.exact else []
-    if any(
-        poly.numer().height_bits() > MAX_COEFFICIENT_BITS for part in terms for poly in (part.num, part.den)
-    ):
-        return f"the plant's coefficients have more than {MAX_COEFFICIENT_BITS} bits"
+    if plant.exact:
+        polys = (
+            poly for entry in plant.exact.entries() for _, part in entry for poly in (part.num, part.den)
+        )
+        digits = max((poly.numer().height_bits() for poly in polys), default=0) * 0.3
+    else:
+        numbers = (value for M in plant._matrices for value in M.ravel().tolist())
+        digits = order * max(len(Decimal(repr(value)).normalize().as_tuple().digits) for value in numbers)
+    if digits > MAX_DIGITS:
+        return (
+            f"the plant's polynomials have about {digits:.0f} digits, and the exact methods take {MAX_DIGITS}"
+        )
     return ""

@@ -54,7 +54,7 @@ def smith_mcmillan(plant: TransferMatrix, ring: Ring) -> SmithMcMillan:
 
 @dataclass(frozen=True, kw_only=True)
 class Interactor:
-    """The lower triangular polynomial matrix `xi` of Wolovich and Falb: xi plant tends to `gain` at infinity."""
+    """Wolovich and Falb's lower triangular polynomial `xi`: xi plant tends to `gain` at infinity."""
 
     xi: TransferMatrix
     indices: tuple[int, ...]
@@ -86,7 +86,7 @@ def interactor(plant: TransferMatrix) -> Interactor:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Zero:
-    """A forbidden zero. No input moves the outputs y in a direction d of `output_directions`: d @ y = 0 there.
+    """A forbidden zero. There, d @ y = 0 for each row d of `output_directions`, whatever the inputs.
 
     There is one such row for each of the `multiplicities`, whose sum is the zero's own.
     """

@@ -56,7 +56,7 @@ class Existence:
     def closed_loop(self, Q: Any = 1) -> TransferMatrix:
         """A reachable T, by Hermite interpolation, plus a part that leaves the values at the poles alone.
 
-        That part is proportional to Q: a stable matrix of the requested structure, or one function for the diagonal.
+        That part is Q: a stable matrix of the requested structure, or one function for the diagonal.
         """
         if not self.exists:
             raise NotDecouplableError(self.reason)
@@ -78,7 +78,7 @@ class Existence:
         return ring.holds(h) and ring.holds(self.phi - self.Psi @ h)
 
     def controller(self, T: Any = None) -> TransferMatrix:
-        """u = C y for a reachable T, by default `closed_loop()`. For a plain plant, y is r - z, or [r; -z]."""
+        """u = C y for a reachable T, by default `closed_loop()`. In a plain loop y is r - z, or [r; -z]."""
         matrix = self.closed_loop() if T is None else exact_matrix(T, "T", self._problem.ring.dt)
         if not self.is_reachable(matrix):
             raise InputError(

@@ -1,4 +1,4 @@
-"""Desoer and Gündeş, IEEE Trans. Automat. Control 31 (1986): all diagonal maps with two degrees of freedom."""
+"""Desoer and Gündeş, IEEE Trans. Automat. Control 31 (1986): two degrees of freedom."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -52,7 +52,7 @@ class TwoDof:
     _ring: Ring = field(repr=False)
 
     def diagonal_map(self, Q_d: Any = 1) -> TransferMatrix:
-        """From r to y: delta_left delta_right Q_d. Every stable diagonal Q_d gives one, and there are no others."""
+        """From r to y: delta_left delta_right Q_d. Stable diagonal Q_d give all such maps."""
         return self.delta_left @ self.delta_right @ free_diagonal(Q_d, "Q_d", self.N.shape[0], self._ring)
 
     def disturbance_map(self, R: Any = None) -> TransferMatrix:

@@ -107,7 +107,7 @@ def fitted_element(grid: Array, response: Array, weights: Array) -> Block:
 
 
 def fitted_process(grid: Array, response: Array) -> Block:
-    """One or two lags and a delay, up to where the phase lag reaches 180°. An integrator is a very long lag."""
+    """One or two lags and a delay, up to where the phase lag reaches 180°. An integrator is a long lag."""
     phase = np.unwrap(np.angle(response / response[0])) + min(np.angle(response[0] ** 2) / 2, 0)
     near = np.minimum.accumulate(phase) > -np.pi
     size = np.log(np.abs(response / response[0]))

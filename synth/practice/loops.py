@@ -41,7 +41,7 @@ class Loops:
         return in_time_of(append(*(pid._system() for pid in pids)), self.apparent.dt)
 
     def by_lambda(self, given: Sequence[float] | None, aim: float) -> tuple[list[Pid], list[float]]:
-        """Lambda tuning on a fitted process. Unless the time constants are given, with Skogestad's shorter reset."""
+        """Lambda tuning on a fitted process. Tuned loops also get Skogestad's shorter reset."""
         grid = self._grid()
         responses = np.diagonal(self.apparent.frequency_response(grid), axis1=1, axis2=2).T
         models = [fitted_process(grid, response) for response in responses]
@@ -66,7 +66,7 @@ class Loops:
         raise UnsupportedError(_UNSTABLE)
 
     def by_biggest_log_modulus(self) -> tuple[list[Pid], float] | None:
-        """Luyben's BLT: Ziegler-Nichols settings, detuned by one factor. None if a loop has no ultimate gain."""
+        """Luyben's BLT: Ziegler-Nichols settings, detuned by one factor. None without ultimate gains."""
         grid, count = self._grid(), len(self.outputs)
         G = self.apparent.frequency_response(grid)
         settings = []

@@ -1,0 +1,43 @@
+"""The judge's figures for every published plant: python benchmarks/plants.py [REFERENCE_FOLDER]"""
+
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from timing import header, row
+
+import unbraid
+
+FIGURES = [
+    "order",
+    "interaction",
+    "cross_coupling",
+    "load_offset",
+    "peak_sensitivity",
+    "gain_error_sensitivity",
+    "iae",
+    "load_iae",
+]
+
+
+def main(shared):
+    header("plant", "stable plant", *FIGURES)
+    for spec in sorted((shared / "plants").glob("*.toml")):
+        with tempfile.TemporaryDirectory() as folder:
+            plant = unbraid.build(spec, folder).design.problem.plant
+            judged = subprocess.run(
+                [sys.executable, shared / "judge/judge.py", spec, folder], capture_output=True
+            )
+        figures = json.loads(judged.stdout)
+        tiny = {key: f"{figures[key]:.0e}" for key in FIGURES[1:4]}
+        row(
+            spec.stem,
+            "yes" if unbraid.is_stable(plant) else "no",
+            *(tiny.get(key, figures[key]) for key in FIGURES),
+        )
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parents[2] / "shared")

@@ -1,0 +1,26 @@
+"""What the benchmarks share: a stopwatch, and Markdown tables."""
+
+import statistics
+import time
+
+
+def seconds(function, repeats=1):
+    """The median time of a call, and its last result."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times), result
+
+
+def header(*cells):
+    row(*cells)
+    print("|" + "---|" * len(cells))
+
+
+def row(*cells):
+    print(
+        "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |",
+        flush=True,
+    )
