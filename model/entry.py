@@ -58,7 +58,7 @@ class Entry:
         return self + -Entry.of(other)
 
     def __rsub__(self, other: Any) -> Entry:
-        return -self + other
+        return Entry.of(other) + -self
 
     def __mul__(self, other: Any) -> Entry:
         factor = Entry.of(other)

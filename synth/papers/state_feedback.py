@@ -42,7 +42,7 @@ class Law:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Triangular(Law):
-    """Algorithm 1: plant = R P^-1, R U = R_hat, and closed_loop = R_hat P_hat^-1, which is lower triangular."""
+    """Algorithm 1: plant = R P^-1, R U = R_hat, and closed_loop = R_hat P_hat^-1 is lower triangular."""
 
     R: TransferMatrix
     P: TransferMatrix
