@@ -5,12 +5,24 @@ from typing import Any
 
 import flint
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from unbraid.model.diagram import delayed_copies
 from unbraid.model.entry import Entry
 from unbraid.model.errors import InputError, UnsupportedError
 from unbraid.model.matrices import Array, balance
-from unbraid.model.rational import Exact, Poly, Rational, exact, factors, lcm, product, to_float
+from unbraid.model.rational import (
+    Exact,
+    Poly,
+    Rational,
+    exact,
+    factors,
+    lcm,
+    precise_roots,
+    product,
+    to_float,
+)
 from unbraid.model.system import System
 from unbraid.model.transfer import TransferMatrix, pivots
 
@@ -29,12 +41,35 @@ def realize(matrix: TransferMatrix) -> System:
         early = TransferMatrix.diagonal([Entry.delayed_by(-time) for time in lead]) @ matrix
         others = [
             _with_input_delays(matrix.T).T,
+            _by_rows_and_columns(matrix),
             System.delay([to_float(exact(time)) for time in lead]) * _with_input_delays(early),
         ]
         if _lasting_poles(other := min(others, key=_lasting_poles)) < lasting:
             best = other
     best.exact = matrix
     return best
+
+
+def _by_rows_and_columns(matrix: TransferMatrix) -> System:
+    """Entries with different delays can share a pole along a row, or along a column.
+
+    For each pole that does not decay, the fewest rows and columns that cover it are used (König).
+    """
+    in_column = np.zeros(matrix.shape, bool)
+    for factor, _ in factors(lcm(entry.den for entry in matrix.entries())):
+        if any(real >= 0 for real, _ in precise_roots(factor)):
+            has = np.array([[(entry.den % factor).is_zero() for entry in row] for row in matrix.rows])
+            matched = maximum_bipartite_matching(csr_array(has), perm_type="column")
+            loose = matched < 0  # Rows that alternating paths reach from an unmatched row.
+            for _ in matrix.rows:
+                loose |= np.isin(matched, np.flatnonzero(has[loose].any(axis=0)))
+            in_column |= has & loose[:, None]
+    rows = [
+        [e * int(flag) for e, flag in zip(*pair, strict=True)]
+        for pair in zip(matrix.rows, in_column, strict=True)
+    ]
+    columns = TransferMatrix(rows, matrix.dt)
+    return _with_input_delays(matrix - columns) + _with_input_delays(columns.T).T
 
 
 def _lasting_poles(system: System) -> int:

@@ -26,6 +26,8 @@ def synthesize(problem: Problem) -> Iterator[Synthesis]:
     found, method = verdict(problem), problem.options.method
     if not found.possible or not found.limits:
         raise NotDecouplableError(found.reason)
+    if found.obstacle:
+        raise UnsupportedError(found.obstacle)
     for channel in found.limits.channels:
         if bool(problem.plant.dt) in channel.zeros:
             raise NotDecouplableError(

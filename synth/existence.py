@@ -24,6 +24,7 @@ class Verdict:
     reason: str
     limits: Limits | None = None  # Of a diagonal loop.
     interpolates: bool = False  # Whether only the exact interpolation can design it.
+    obstacle: str = ""  # Why no method can design it, although it may be possible.
 
 
 def verdict(problem: Problem) -> Verdict:
@@ -38,6 +39,15 @@ def verdict(problem: Problem) -> Verdict:
             f"The plant {cause}: output {plant.outputs[tied]!r} cannot be moved independently of the others. "
             "Leave that output out, or add an input that acts on it.",
         )
+    if plant.exact and has_dead_time(plant) and (copy := hidden_mode(plant, region.forbids_value)):
+        # Typed entries hide nothing: this mode is a second copy, which their realisation could not avoid.
+        obstacle = (
+            f"Entries with different delays share the pole at {complex_text([copy[0]])} across both rows and "
+            "columns, which no state space with plain delays can express. If each output has such a pole of "
+            "its own, check the gains; else give those entries delays that are a row's plus a column's."
+        )
+        doubtful = replace(found, doubts=(*found.doubts, f"No controller can be designed here. {obstacle}"))
+        return Verdict(True, "Every output can be moved independently.", doubtful, obstacle=obstacle)
     if hidden := hidden_mode(problem._measured, region.forbids_value):
         return Verdict(
             False,

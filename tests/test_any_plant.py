@@ -85,6 +85,25 @@ def test_hidden_modes():
         unbraid.design(unbraid.System(np.diag([-1, 3]), B, C))
 
 
+def test_integrators_along_a_row_and_a_column_are_no_hidden_modes():
+    G = [
+        ["exp(-s)/s", "0.5*exp(-2s)/s", "0.2*exp(-3s)/s"],
+        ["exp(-3s)/s", "2*exp(-s)/(4s+1)", 0],
+        ["0.5*exp(-4s)/s", 0, "exp(-s)/(5s+1)"],
+    ]
+    plant = unbraid.system(G)
+    assert (plant.poles() == 0).sum() == 2  # The rank of the residue.
+    assert_allclose(plant(0.3j), unbraid.theory.matrix(G)(0.3j))
+    assert unbraid.design(plant).margins.stable
+
+
+def test_a_mode_that_no_realisation_can_share_is_not_called_impossible():
+    G = [["exp(-s)/s", "2*exp(-2s)/s + 1/(s+1)"], ["exp(-3s)/s", "2*exp(-s)/s"]]
+    assert unbraid.analyze(G).decouplable
+    with pytest.raises(unbraid.UnsupportedError, match="share the pole at 0"):
+        unbraid.design(G)
+
+
 def test_a_slow_sensor_leaves_the_response_as_asked():
     G, sensor = DEAD_TIME["unstable"], [["exp(-0.2s)/(0.5s+1)", 0], [0.2, "2/(s+1)"]]
     design = unbraid.design(unbraid.Problem(G, sensor=sensor), time_constant=2)

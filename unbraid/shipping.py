@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from unbraid.codegen.discretize import DTYPES, discretize
 from unbraid.model import loop
 from unbraid.model.errors import InputError
@@ -88,6 +90,8 @@ class Shipping:
         """The longest round sample time that is on aim, or that merely passes; else the best one."""
         tried: list[Shipped] = []
         start = min(min(self.margins.response_times) / (10 if aim else 1), below * (1 - 1e-9))
+        if aim and (given := self.problem.options.time_constant) is not None:
+            start = min(start, float(np.min(given)) / 2)  # Beside a long delay, the lag must still show.
         for sample_time in _round_numbers(start):
             samples = max(self.margins.response_times) / sample_time
             if tried and samples > (PATIENCE if all(s.fault for s in tried) else PATIENCE / 10):
