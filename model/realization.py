@@ -16,9 +16,11 @@ from unbraid.model.rational import (
     Exact,
     Poly,
     Rational,
+    X,
     exact,
     factors,
     lcm,
+    multiplicity,
     precise_roots,
     product,
     to_float,
@@ -30,13 +32,14 @@ ExactMatrix = Any  # flint.fmpq_mat
 MAX_EXACT_STATES = 100
 MAX_REALIZED_STATES = 2000
 MOSTLY_SHARED = 3
+LONGEST_CHAIN = 4
 
 
 def realize(matrix: TransferMatrix) -> System:
     """State space for proper, causal entries. Entries share a pole wherever they exactly can."""
-    best = _with_input_delays(matrix)
+    best = _with_input_delays(_with_delay_lines(matrix) if matrix.dt else matrix)
     # A hidden copy of a pole that does not decay could never be stabilised, so try the delays elsewhere.
-    if len(best.delays) and (lasting := _lasting_poles(best)):
+    if len(best.delays) and not matrix.dt and (lasting := _lasting_poles(best)):
         lead = [min((entry.delay for entry in row if entry), default=0) for row in matrix.rows]
         early = TransferMatrix.diagonal([Entry.delayed_by(-time) for time in lead]) @ matrix
         others = [
@@ -48,6 +51,25 @@ def realize(matrix: TransferMatrix) -> System:
             best = other
     best.exact = matrix
     return best
+
+
+def _with_delay_lines(matrix: TransferMatrix) -> TransferMatrix:
+    """Long powers of 1/z as delays, not states. Only for a stable matrix, where no pole has to be shared."""
+    poles = [
+        root for factor, _ in factors(lcm(e.den for e in matrix.entries())) for root in precise_roots(factor)
+    ]
+    if any(real**2 + imaginary**2 >= 1 for real, imaginary in poles):
+        return matrix
+
+    def parted(entry: Entry) -> Entry:
+        samples = min(multiplicity(X, entry.den), entry.relative_degree) if entry else 0
+        return (
+            entry * X**samples * Entry.delayed_by(samples * exact(matrix.dt))
+            if samples > LONGEST_CHAIN
+            else entry
+        )
+
+    return matrix.map(parted)
 
 
 def _by_rows_and_columns(matrix: TransferMatrix) -> System:

@@ -98,6 +98,13 @@ def cost(channel: Channel) -> tuple[bool, int, float, int]:
 
 def _rational(plant: System, region: Region, held: tuple[int, ...]) -> Limits | None:
     """Typed entries are exact, and so are their limits. The numerical inversion has the better tuning."""
+    if plant.exact and len(plant.delays) and len(held) == plant.shape[0] == plant.shape[1]:
+        # Long delays of a discrete plant stay delay lines in the loop, and would be states otherwise.
+        if len(plant.exact.independent_rows()) < len(held):
+            return None
+        inverted = InvertedLoop.of(plant, plant.exact)
+        if inverted and not region.forbidden_poles(inverted.typical().inverse()):
+            return Limits(inverted.channels, inverted)
     if not plant.exact or too_large(plant):
         found = StateInverse.of(plant, region, held)
         return Limits(found.channels, found, found.doubts) if found else None

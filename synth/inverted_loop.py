@@ -40,7 +40,9 @@ class InvertedLoop:
         degrees = [[entry.relative_degree if entry else None for entry in row] for row in entries.rows]
         cost = np.array([[to_float(e.delay) if e else np.inf for e in row] for row in entries.rows])
         ties = np.array([[degree or 0 for degree in row] for row in degrees])
-        pairing = linear_sum_assignment(cost + 1e-11 * (plant.delays.max(initial=0) or 1) * ties)[1].tolist()
+        pairing = linear_sum_assignment(
+            cost + (1 if plant.dt else 1e-11 * (plant.delays.max(initial=0) or 1)) * ties
+        )[1].tolist()
         added_delays, added_lags = padding(delays, pairing), padding(degrees, pairing)
         if added_delays is None or added_lags is None:
             return None
@@ -73,19 +75,31 @@ class InvertedLoop:
 
     def decoupler(self, time_constants: Sequence[float]) -> Decoupler:
         pairs = list(zip(time_constants, self.lag_orders, self.channels, strict=True))
-        shapes = [Entry.delayed_by(self._delay(i)) * Region().lag(t, k) for i, (t, k, _) in enumerate(pairs)]
-        roll_off = TransferMatrix.diagonal([Region().lag(t, k - c.relative_degree) for t, k, c in pairs])
+        shapes = [
+            Entry.delayed_by(self._delay(i)) * self._region.lag(t, k) for i, (t, k, _) in enumerate(pairs)
+        ]
+        roll_off = self._diagonal([self._region.lag(t, k - c.relative_degree) for t, k, c in pairs])
         held = self._padded(time_constants)
         order = np.eye(len(pairs))[:, self.pairing]
         X = realize(held) * order * self._biproper(time_constants).inverse() * realize(roll_off)
         notes = tuple(
-            f"Input {name!r} is held back by {formula(held[j, j])}, so that the inverse is causal and proper."
+            f"Input {name!r} is held back by {formula(held[j, j], held.variable)}, so that the inverse is "
+            "causal and proper."
             for j, name in enumerate(self.plant.inputs)
             if held[j, j] != 1
         )
         return Decoupler(
-            stacked(X, realize(TransferMatrix.diagonal(shapes))), tuple(map(formula, shapes)), notes
+            stacked(X, realize(self._diagonal(shapes))),
+            tuple(formula(shape, held.variable) for shape in shapes),
+            notes,
         )
+
+    @property
+    def _region(self) -> Region:
+        return Region(self.plant.dt)
+
+    def _diagonal(self, entries: Sequence[Entry]) -> TransferMatrix:
+        return TransferMatrix.diagonal(entries, self.plant.dt)
 
     def _delay(self, output: int) -> Exact:
         return self.entries[output, self.pairing[output]].delay + self.input_delays[self.pairing[output]]
@@ -94,16 +108,14 @@ class InvertedLoop:
         # With the lag of its own channel, the padding cancels from the paired entry of B.
         times = [time_constants[self.pairing.index(j)] for j in range(len(self.pairing))]
         parts = zip(self.input_delays, times, self.input_lags, strict=True)
-        return TransferMatrix.diagonal(
-            [Entry.delayed_by(delay) * Region().lag(t, k) for delay, t, k in parts]
-        )
+        return self._diagonal([Entry.delayed_by(delay) * self._region.lag(t, k) for delay, t, k in parts])
 
     def _biproper(self, time_constants: Sequence[float]) -> System:
         undone = [
-            Entry.delayed_by(-self._delay(i)) / Region().lag(time, channel.relative_degree)
+            Entry.delayed_by(-self._delay(i)) / self._region.lag(time, channel.relative_degree)
             for i, (time, channel) in enumerate(zip(time_constants, self.channels, strict=True))
         ]
-        B = TransferMatrix.diagonal(undone) @ self.entries @ self._padded(time_constants)
+        B = self._diagonal(undone) @ self.entries @ self._padded(time_constants)
         return realize(B.part(columns=self.pairing))
 
 

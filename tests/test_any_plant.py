@@ -104,6 +104,14 @@ def test_a_mode_that_no_realisation_can_share_is_not_called_impossible():
         unbraid.design(G)
 
 
+def test_long_delays_of_a_discrete_plant_stay_delay_lines(tmp_path):
+    G = [["0.1*z**-10/(z-0.99)", "0.05*z**-30/(z-0.995)"], ["0.04*z**-70/(z-0.99)", "-0.2*z**-30/(z-0.993)"]]
+    spec = plant_file(tmp_path, G, "dt = 0.1")
+    assert [channel.relative_degree for channel in unbraid.analyze(spec).channels] == [11, 31]
+    assert unbraid.build(spec, tmp_path).design.controller.order < 15
+    assert judge(spec, tmp_path)["faults"] == []
+
+
 def test_a_slow_sensor_leaves_the_response_as_asked():
     G, sensor = DEAD_TIME["unstable"], [["exp(-0.2s)/(0.5s+1)", 0], [0.2, "2/(s+1)"]]
     design = unbraid.design(unbraid.Problem(G, sensor=sensor), time_constant=2)
