@@ -74,7 +74,8 @@ class StateInverse:
         floor = min(1e-7 * speeds.min() * (plant.dt or 1) / dynamics.rate + 1e-13, 1e-9)
 
         def value(mode: complex) -> complex:
-            return rest + (mode * dynamics.rate if abs(mode) > floor else 0j)
+            root = dynamics.shift + mode * dynamics.rate
+            return root if abs(root - rest) > floor * dynamics.rate else complex(rest)
 
         def kept(mode: complex) -> bool:
             zero = value(mode)
@@ -153,7 +154,7 @@ class StateInverse:
         ] + lags
 
     def _filter(self, channel: int, time: float) -> System:
-        """In the variable x of the zero dynamics."""
+        """In the variable (s or z - 1) / rate, which is zero at rest."""
         rest, rate = bool(self.plant.dt), self.dynamics.rate
         zeros, poles = ([(root - rest) / rate for root in roots] for roots in self._roots(channel, time))
         sections = [section(z, p) for z, p in zip(zeros, poles, strict=False) if z.imag >= 0]
@@ -164,16 +165,19 @@ class StateInverse:
         filters = append(*(self._filter(j, time) for j, time in enumerate(time_constants)))
         F, g, H, _ = filters._matrices
         dynamics, (V, W, k), count = self.dynamics, self.parts, len(self.held)
+        offset = (bool(self.plant.dt) - dynamics.shift) / dynamics.rate  # The value of x at rest.
+        moved = F + offset * np.eye(len(F))
         # Each power of x times y, from [filter states; r].
         powers = [np.hstack([H, np.zeros((count, count))])]
         while len(powers) < len(dynamics.R):
-            powers.append(powers[-1][:, : len(F)] @ np.hstack([F, g]))
+            powers.append(powers[-1][:, : len(F)] @ np.hstack([moved, g]))
         drive, shown = (np.einsum("kij,kjl->il", M, np.array(powers)) for M in (dynamics.P, dynamics.R))
         if k:
-            follows = la.solve_sylvester(W[:k] @ dynamics.A @ V[:, :k], -F, -W[:k] @ drive[:, : len(F)])
+            follows = la.solve_sylvester(W[:k] @ dynamics.A @ V[:, :k], -moved, -W[:k] @ drive[:, : len(F)])
             shown[:, : len(F)] += dynamics.C @ V[:, :k] @ follows
         signals = System(F, g, np.eye(len(F) + count, len(F)), np.eye(len(F) + count, count, -len(F)))
-        cancelling = System(W[k:] @ dynamics.A @ V[:, k:], W[k:] @ drive, dynamics.C @ V[:, k:], shown)
+        allowed = W[k:] @ dynamics.A @ V[:, k:] - offset * np.eye(len(W) - k)
+        cancelling = System(allowed, W[k:] @ drive, dynamics.C @ V[:, k:], shown)
         rows, columns = self.scales
 
         def assembled(part: System) -> System:

@@ -5,7 +5,7 @@ state's equation becomes a new constraint (the staircase of Emami-Naeini and Van
 
     x η = A η + P(x) y,    [u; all outputs] = C η + R(x) y,
 
-with polynomial P and R. The modes of A are the plant's zeros. The variable x is (s or z - 1) / rate.
+with polynomial P and R. The modes of A are the plant's zeros. The variable x is (s or z - shift) / rate.
 """
 
 import contextlib
@@ -23,6 +23,7 @@ from unbraid.synth.region import Region
 
 # A rank decision within this factor of its tolerance is reported.
 DOUBT = 100.0
+MAX_FAST_STATES = 16
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class ZeroDynamics:
     P: Array  # Coefficients, the constant first: (powers, states, held outputs).
     R: Array
     rate: float
+    shift: float
     doubt: float  # The size of the most doubtful rank decision, or 0.
 
     @property
@@ -55,7 +57,13 @@ def zero_dynamics(
     Inputs that the held outputs leave free are used to keep the modes allowed, and all signals small.
     """
     p, m = plant.shape
-    A, B, C = matrices.balance(plant.A - bool(plant.dt) * np.eye(plant.order), plant.B, plant.C)
+    # z - 1 keeps the poles of a finely sampled plant apart, but a long delay has huge coefficients in it.
+    shift = (
+        float(bool(plant.dt) and (np.abs(la.eigvals(plant.A)) < 0.9).sum() <= MAX_FAST_STATES)
+        if plant.order
+        else float(bool(plant.dt))
+    )
+    A, B, C = matrices.balance(plant.A - shift * np.eye(plant.order), plant.B, plant.C)
     rate = float(la.norm(A, 2)) if A.any() else 1.0
     gain = float(la.norm(B, 2)) / rate if B.any() else 1.0
     A, B, C, D = A / rate, B / rate / gain, C * gain, plant.D
@@ -106,7 +114,8 @@ def zero_dynamics(
     spare = [table[:, n : n + m] @ Vt[count:].T for table in (dynamics, shown)]
     dynamics, shown = (table + table[:, n : n + m] @ inputs for table in (dynamics, shown))
     if n and m > count:
-        law = _regulator(dynamics[:, :n], spare[0], shown[:, :n], spare[1], rate, region)
+        around_rest = dynamics[:, :n] - (bool(plant.dt) - shift) / rate * np.eye(n)
+        law = _regulator(around_rest, spare[0], shown[:, :n], spare[1], rate, region)
         dynamics[:, :n] += spare[0] @ law
         shown[:, :n] += spare[1] @ law
     P, R = (
@@ -114,7 +123,7 @@ def zero_dynamics(
     )
     shown[m + np.array(held), :n], R[:, m + np.array(held)] = 0, 0
     R[0, m + np.array(held)] = np.eye(count)
-    return ZeroDynamics(dynamics[:, :n], shown[:, :n], P, R, rate, float(doubt))
+    return ZeroDynamics(dynamics[:, :n], shown[:, :n], P, R, rate, shift, float(doubt))
 
 
 def _regulator(A: Array, B: Array, C: Array, D: Array, rate: float, region: Region) -> Array:

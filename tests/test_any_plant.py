@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 from numpy.testing import assert_allclose
-from support import judge, plant_file
+from support import judge, plant_file, reference_map
 
 import unbraid
 from unbraid.model.matrices import equilibrate
@@ -110,6 +110,13 @@ def test_long_delays_of_a_discrete_plant_stay_delay_lines(tmp_path):
     assert [channel.relative_degree for channel in unbraid.analyze(spec).channels] == [11, 31]
     assert unbraid.build(spec, tmp_path).design.controller.order < 15
     assert judge(spec, tmp_path)["faults"] == []
+
+
+def test_long_discrete_delays_with_unstable_zeros():
+    G = [["0.1*z^-15/(z-0.9)", "0.2*z^-29/(z-0.8)"], ["0.2*z^-32/(z-0.95)", "-0.1*z^-24/(z-0.85)"]]
+    design, z = unbraid.design(unbraid.system(G, dt=1)), np.exp(0.05j)
+    T = reference_map(unbraid.theory.matrix(G, dt=1)(z), design.controller(z))
+    assert_allclose([T[0, 1], T[1, 0]], 0, atol=1e-7)
 
 
 def test_a_slow_sensor_leaves_the_response_as_asked():
