@@ -18,6 +18,7 @@ from unbraid.synth.zero_dynamics import signal_scales
 EXTRA_POLES = 4
 BANDWIDTHS = (0.01, 0.03, 0.08, 0.2, 0.45, 0.9)
 ROLL_OFF = 4.0  # Where T must start to fall, in units of the channel's 1/τ.
+PINNED = 5.0  # The weight that holds a mean response time within a fifth of τ.
 
 
 def fitted_map(
@@ -73,7 +74,18 @@ def fitted_map(
         track = weight * np.abs(1 / aim + bandwidth / s)
         free = np.hstack([(values[1:] * w).reshape(len(vectors) - 1, -1) for w in (track, fall)]).T
         fixed = np.r_[((values[0] - (rows == columns)[:, None]) * track).ravel(), (values[0] * fall).ravel()]
-        fits.append(_minimax(free, -fixed))
+        peak, x = _minimax(free, -fixed)
+        # A mean response time near zero takes almost a second integrator, and overshoot to match.
+        slopes = (values[1:, :, 0] / s[:, 0]).real.T
+        mean_times = ((1 - values[0, :, 0]) / s[:, 0]).real
+        if (hasty := (rows == columns) & (np.abs(mean_times - slopes @ x) < 0.5)).any():
+            pinned = (
+                np.vstack([free, PINNED * slopes[hasty]]),
+                np.r_[-fixed, PINNED * (mean_times[hasty] - 1)],
+            )
+            calmer = _minimax(*pinned)
+            peak, x = calmer if calmer[0] <= max(1.0, 1.1 * peak) else (peak, x)
+        fits.append((peak, x))
     good = max(1.0, 1.1 * min(peak for peak, _ in fits))
     steps = [exact(float(f"{step:.12g}")) for step in next(x for peak, x in reversed(fits) if peak <= good)]
     entries = {
