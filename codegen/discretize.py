@@ -1,25 +1,25 @@
-"""The controller as the target will compute it."""
+"""From the designed controller to a discrete one."""
 
 import numpy as np
 
-from unbraid.model.recurrence import rounded
+from unbraid.model.problem import Problem
 from unbraid.model.sampling import sample
 from unbraid.model.system import System
 
-DTYPES: dict[str, type] = {"float32": np.float32, "float64": np.float64}
+METHODS = ("tustin", "tustin-ahead", "zoh", "exact")
 
 
-def discretize(
-    controller: System, references: int, sample_time: float, method: str, precision: str
-) -> System:
+def discretize(problem: Problem, controller: System, sample_time: float, method: str) -> System:
     """With "tustin-ahead", the measurements are extrapolated by the half sample that the hold loses."""
-    sampled = (
-        controller if controller.dt else sample(controller, sample_time, method=method.removesuffix("-ahead"))
+    if controller.dt:
+        return controller
+    sampled = sample(
+        controller, sample_time, method=method.removesuffix("-ahead"), prewarp=problem.target.prewarp
     )
-    if method == "tustin-ahead":
-        measured = np.eye(controller.shape[1])[references:]
-        lead = np.eye(controller.shape[1]) + measured.T @ measured / 2
-        sampled = sampled * (
-            lead - measured.T / 2 * System.delay([sample_time] * len(measured), dt=sample_time) * measured
-        )
-    return rounded(sampled, DTYPES[precision]).named(controller.inputs, controller.outputs)
+    if method != "tustin-ahead":
+        return sampled
+    measured = np.eye(controller.shape[1])[problem.plant.shape[0] :]
+    lead = np.eye(controller.shape[1]) + measured.T @ measured / 2
+    return sampled * (
+        lead - measured.T / 2 * System.delay([sample_time] * len(measured), dt=sample_time) * measured
+    )

@@ -13,6 +13,8 @@ import numpy as np
 from unbraid.model.errors import InputError
 from unbraid.model.matrices import Array
 
+Numbers = float | Sequence[float]
+
 
 @contextmanager
 def located(place: str) -> Iterator[None]:
@@ -48,13 +50,32 @@ def is_list(value: Any) -> bool:
 
 
 def per_signal(
-    value: Any, count: int, what: str, signal: str, *, above: float | None = None
+    value: Any, count: int, what: str, signal: str, *, least: float | None = None, above: float | None = None
 ) -> tuple[float, ...]:
     """One number for all signals, or one for each."""
     values = list(value) if is_list(value) else [value] * count
     if len(values) != count:
         raise InputError(f"{what} has {len(values)} values; give one number, or one per {signal} ({count}).")
-    return tuple(real_number(item, what, above=above) for item in values)
+    return tuple(real_number(item, what, least=least, above=above) for item in values)
+
+
+def input_limits(owner: Any, count: int) -> Array:
+    """Rows of the owner's u_min, u_max and rate_max, infinite where there is none."""
+    limits = np.outer([-1, 1, 1], np.full(count, np.inf))
+    for row, key, above in zip(limits, ("u_min", "u_max", "rate_max"), (None, None, 0), strict=True):
+        if (given := getattr(owner, key)) is not None:
+            # An infinite limit stands for none, so that some inputs can go without.
+            items = (
+                [None if item == row[0] else item for item in given] if is_list(given) else [given] * count
+            )
+            finite = [1 if item is None else item for item in items]
+            checked = per_signal(finite, count, key, "input", above=above)
+            row[:] = np.where([item is None for item in items], row, checked)
+    if (limits[0] >= limits[1]).any():
+        raise InputError(
+            f"Each u_min must be below its u_max; got {limits[0].tolist()} and {limits[1].tolist()}."
+        )
+    return limits
 
 
 def rectangular(rows: Any, what: str) -> list[list[Any]]:

@@ -39,6 +39,14 @@ class Entry:
     def delayed_by(cls, time: Any) -> Entry:
         return cls([(exact(time), Rational(ONE))])
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """flint's numbers cannot be pickled, and a study sends its plant to other processes."""
+        terms = [
+            [[(int(c.p), int(c.q)) for c in numbers] for numbers in ([t], f.num.coeffs(), f.den.coeffs())]
+            for t, f in self
+        ]
+        return _unpickled, (terms,)
+
     def __iter__(self) -> Iterator[tuple[Exact, Rational]]:
         return iter(self.terms.items())
 
@@ -149,6 +157,13 @@ class Entry:
 
     def __repr__(self) -> str:
         return self.text()
+
+
+def _unpickled(terms: list[list[list[tuple[int, int]]]]) -> Entry:
+    numbers = ([[flint.fmpq(*pair) for pair in pairs] for pairs in term] for term in terms)
+    return Entry(
+        (delay, Rational(flint.fmpq_poly(num), flint.fmpq_poly(den))) for (delay,), num, den in numbers
+    )
 
 
 def _text(poly: Poly, variable: str) -> str:

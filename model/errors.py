@@ -1,5 +1,7 @@
 """The errors that a user can meet. Each message says where, what, and the remedy."""
 
+from typing import Any
+
 
 class UnbraidError(Exception):
     """Base of every deliberate error."""
@@ -23,3 +25,18 @@ class UnsupportedError(DesignError):
 
 class VerificationError(DesignError):
     """A controller was computed, and failed its own checks."""
+
+
+class MissingToolError(UnbraidError):
+    """A compiler, an emulator or an extra is not installed. The command exits with 2."""
+
+
+class RigError(UnbraidError):
+    """The code failed in a rig, or the rig did. The command exits with 1.
+
+    `result` is the RigResult with what was measured until then, or None.
+    """
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result

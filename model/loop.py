@@ -44,6 +44,12 @@ def feedback_part(controller: System, outputs: int) -> System:
     return controller._mapped(np.eye(p), np.eye(m)[:, outputs:])
 
 
+def on_error(controller: System) -> System:
+    """From [r; z] to u, for a controller that sees r - z."""
+    identity = np.eye(controller.shape[1])
+    return controller * np.hstack([identity, -identity])
+
+
 def closed(measured: System, feedback: System) -> System:
     """The loop u = feedback z + load, from the load to z. The sign is inside the feedback."""
     return measured.feedback(feedback, sign=1)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg as la
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components, shortest_path
+from scipy.sparse.csgraph import shortest_path
 
 Array = NDArray[Any]
 Matrices = tuple[Array, Array, Array, Array]
@@ -14,6 +14,8 @@ Matrices = tuple[Array, Array, Array, Array]
 EPS = float(np.finfo(float).eps)
 # Elements of one work array in a frequency sweep: about 64 MB.
 SWEEP_ELEMENTS = 4_000_000
+# Up to this many nodes, squaring the matrix of a graph beats setting up a sparse search.
+SMALL = 200
 
 
 def block_diag(*blocks: Array) -> Array:
@@ -28,17 +30,18 @@ def block_diag(*blocks: Array) -> Array:
 
 def reach(M: Array) -> Array:
     """Mask of the pairs (i, j) that a chain of nonzero entries M[i, k] M[k, l] ... M[., j] joins."""
-    if not len(M):
-        return np.zeros((0, 0), bool)
-    return np.asarray(np.isfinite(shortest_path(csr_array(M != 0), unweighted=True)))
+    if len(M) > SMALL:
+        return np.asarray(np.isfinite(shortest_path(csr_array(M != 0), unweighted=True)))
+    paths, known = (M != 0) | np.eye(len(M), dtype=bool), 0
+    while known < (known := int(paths.sum())):
+        links = paths.astype(np.float32)
+        paths = links @ links > 0
+    return np.asarray(paths)
 
 
 def on_cycle(M: Array) -> Array:
     """Mask of the nodes that feed back into themselves in the graph of M's nonzero entries."""
-    if not len(M):
-        return np.zeros(0, bool)
-    labels = connected_components(csr_array(M != 0), connection="strong")[1]
-    return np.asarray((np.bincount(labels)[labels] > 1) | (np.diag(M) != 0))
+    return np.asarray(((M != 0) & reach(M).T).any(axis=1))
 
 
 def spectral_radius(M: Array) -> Array:

@@ -1,45 +1,33 @@
 """Plant files: TOML on disk, and the same tables inside design.json."""
 
-import codecs
 import tomllib
 from collections.abc import Sequence
-from dataclasses import asdict, fields
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from unbraid.model.checks import located, real_number, rectangular, suggestion
+from unbraid.model.checks import is_list, located, real_number, rectangular, suggestion
 from unbraid.model.convert import convert
 from unbraid.model.errors import InputError
 from unbraid.model.problem import Options, Problem, Target
+from unbraid.model.scenario import Scenario, StudyPlan, signals
 from unbraid.model.system import System
+from unbraid.model.textfile import read_text
 
-MAX_FILE_BYTES = 64 * 2**20
 Table = dict[str, Any]
 _STATE_SPACE = ("A", "B", "C", "D")
+_MODEL = ("G", *_STATE_SPACE, "dt")
+_PER_SIGNAL = ("u0", "y0", "input_units", "output_units")
 _KEYS = {
-    "": ("name", "source", "plant", "design", "target"),
-    "plant": ("inputs", "outputs", "time_unit", "G", *_STATE_SPACE, "dt", "sensor", "Gd"),
+    "": ("name", "source", "plant", "design", "target", "controller", "scenario", "study"),
+    "plant": ("inputs", "outputs", "time_unit", *_MODEL, "sensor", "Gd", *_PER_SIGNAL),
     "design": tuple(item.name for item in fields(Options)),
     "target": tuple(item.name for item in fields(Target)),
+    "controller": ("K", *_MODEL[1:]),
+    "scenario.NAME": tuple(item.name for item in fields(Scenario))[1:],
+    "study": tuple(item.name for item in fields(StudyPlan)),
+    "scenario.NAME.plant": (*_MODEL[:-1], "sensor", "Gd"),
 }
-
-
-def read_text(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1)
-    except FileNotFoundError:
-        raise InputError("there is no such file. Check the path.") from None
-    except OSError as error:
-        raise InputError(f"cannot be read ({error.strerror}). Give the path of a plant file.") from None
-    if len(data) > MAX_FILE_BYTES:
-        raise InputError(f"the file is larger than {MAX_FILE_BYTES >> 20} MB. Reduce the model.")
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        return data.decode("utf-16" if wide else "utf-8-sig").replace("\r\n", "\n").replace("\r", "\n")
-    except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise InputError(f"line {line} is not UTF-8 text. Save the file as UTF-8.") from None
 
 
 def read_plant_file(path: Path) -> Problem:
@@ -52,26 +40,40 @@ def read_plant_file(path: Path) -> Problem:
             raise InputError(
                 f"this is not valid TOML: {error}. Check the brackets, and put each expression in quotes."
             ) from None
-        return from_tables({"name": path.stem} | document)
+        return from_tables({"name": path.stem} | document, path.parent)
 
 
-def from_tables(document: Table) -> Problem:
+def from_tables(document: Table, folder: Path = Path()) -> Problem:
+    """Paths in the tables are relative to `folder`."""
     _check_keys(document, "")
-    tables = {section: document.get(section, {}) for section in ("plant", "design", "target")}
+    tables = {
+        section: document.get(section, {}) for section in ("plant", "design", "target", "controller", "study")
+    }
     for section, table in tables.items():
         _check_keys(table, section)
     table = tables["plant"]
     with located("[plant]"):
         dt = real_number(table.get("dt", 0), "dt", least=0)
-        plant = _plant(table, dt).named(table.get("inputs"), table.get("outputs"))
-        sensor, load = (_part(table[key], key, dt) if key in table else None for key in ("sensor", "Gd"))
+        plant = _model(table, "G", dt).named(table.get("inputs"), table.get("outputs"))
+        parts = _sensor_and_load(table, dt)
+    with located("[controller]"):
+        own = tables["controller"]
+        controller = _model(own, "K", real_number(own.get("dt", dt), "dt", least=0)) if own else None
+    with located("[study]"):
+        study = StudyPlan(**tables["study"])
+    scenarios = document.get("scenario", {})
+    if not isinstance(scenarios, dict) or not all(isinstance(item, dict) for item in scenarios.values()):
+        raise InputError("a scenario needs a name. Start it with a line such as [scenario.startup].")
     return Problem(
         plant,
         name=document["name"],
         source=document.get("source", ""),
         time_unit=table.get("time_unit", "s"),
-        sensor=sensor,
-        disturbance=load,
+        **parts,
+        **{key: table.get(key) for key in _PER_SIGNAL},
+        controller=controller,
+        scenarios=tuple(_scenario(name, item, dt, folder) for name, item in scenarios.items()),
+        study=study,
         options=Options(**tables["design"]),
         target=Target(**tables["target"]),
     )
@@ -79,25 +81,62 @@ def from_tables(document: Table) -> Problem:
 
 def to_tables(problem: Problem) -> Table:
     """What `from_tables` turns back into the same problem."""
-    plant = problem.plant
-    parts = {"G": plant, "sensor": problem.sensor, "Gd": problem.disturbance}
+    plant, own = problem.plant, problem.controller
+    about = {"inputs": plant.inputs, "outputs": plant.outputs, "time_unit": problem.time_unit, "dt": plant.dt}
+    extras = {
+        "controller": {"K": _stored(own), "dt": own.dt} if own else {},
+        "scenario": {scenario.name: _scenario_table(scenario, plant.dt) for scenario in problem.scenarios},
+        "study": _settings(problem.study, StudyPlan()),
+    }
     return {
         "name": problem.name,
         "source": problem.source,
-        "plant": {
-            "inputs": plant.inputs,
-            "outputs": plant.outputs,
-            "time_unit": problem.time_unit,
-            "dt": plant.dt,
-        }
-        | {
-            key: part.exact.texts() if part.exact else system_table(part)
-            for key, part in parts.items()
-            if part
-        },
-        "design": {key: value for key, value in asdict(problem.options).items() if value is not None},
-        "target": {key: value for key, value in asdict(problem.target).items() if value is not None},
+        "plant": about
+        | _systems(problem)
+        | {key: at for key in _PER_SIGNAL if (at := getattr(problem, key))},
+        "design": _settings(problem.options),
+        "target": _settings(problem.target),
+    } | {key: table for key, table in extras.items() if table}
+
+
+def _settings(given: Any, defaults: Any = None) -> Table:
+    table = {item.name: getattr(given, item.name) for item in fields(given)}
+    return {
+        key: value
+        for key, value in table.items()
+        if value is not None and (is_list(value) or value != getattr(defaults, key, None))
     }
+
+
+def _systems(problem: Problem) -> Table:
+    parts = {"G": problem.plant, "sensor": problem.sensor, "Gd": problem.disturbance}
+    return {key: _stored(part) for key, part in parts.items() if part}
+
+
+def _stored(system: System) -> Any:
+    return system.exact.texts() if system.exact else system_table(system)
+
+
+def _scenario(name: str, table: Table, dt: float, folder: Path) -> Scenario:
+    with located(f"[scenario.{name}]"):
+        _check_keys(table, "scenario.NAME")
+        table = table | {
+            key: signals(table.get(key, ()), key, folder) for key in ("references", "disturbances")
+        }
+        if "plant" in table:
+            _check_keys(table["plant"], "scenario.NAME.plant")
+            table["plant"] = Problem(_model(table["plant"], "G", dt), **_sensor_and_load(table["plant"], dt))
+        return Scenario(name=name, **table)
+
+
+def _scenario_table(scenario: Scenario, dt: float) -> Table:
+    table = _settings(scenario, Scenario(name=scenario.name))
+    if (plant := scenario.plant) is not None:
+        true = (
+            plant if isinstance(plant, Problem) else Problem(convert(plant, "A stored scenario's plant", dt))
+        )
+        table["plant"] = _systems(true)
+    return table
 
 
 def system_table(system: System) -> Table:
@@ -115,14 +154,22 @@ def _part(value: Any, what: str, dt: float) -> System:
     return convert(system_from_table(value) if stored else value, what, dt)
 
 
-def _plant(table: Table, dt: float) -> System:
+def _sensor_and_load(table: Table, dt: float) -> Table:
+    return {
+        name: _part(table[key], key, dt)
+        for name, key in (("sensor", "sensor"), ("disturbance", "Gd"))
+        if key in table
+    }
+
+
+def _model(table: Table, name: str, dt: float) -> System:
     given = [key for key in _STATE_SPACE if key in table]
-    if "G" in table and given:
-        raise InputError(f"both G and {given[0]} are given. Keep either G, or A, B, C and D.")
-    if "G" in table:
-        return _part(table["G"], "G", dt)
+    if name in table and given:
+        raise InputError(f"both {name} and {given[0]} are given. Keep either {name}, or A, B, C and D.")
+    if name in table:
+        return _part(table[name], name, dt)
     if not given:
-        raise InputError('the model is missing. Give G = [["1/(s+1)", ...], ...], or A, B and C.')
+        raise InputError(f'the model is missing. Give {name} = [["1/(s+1)", ...], ...], or A, B and C.')
     for key in "ABC":
         if key not in table:
             raise InputError(f"{key} is missing. State space needs A, B and C.")

@@ -1,5 +1,6 @@
 """What the user asks for: a plant, the wishes for its design, and the target that will run it."""
 
+import keyword
 import math
 import re
 import reprlib
@@ -11,12 +12,24 @@ from typing import Any
 
 import numpy as np
 
-from unbraid.model.checks import is_list, one_of, per_signal, real_number, suggestion, whole_number
+from unbraid.model.checks import (
+    Numbers,
+    input_limits,
+    is_list,
+    located,
+    one_of,
+    per_signal,
+    real_number,
+    suggestion,
+    whole_number,
+)
 from unbraid.model.convert import convert
 from unbraid.model.diagram import diagram
 from unbraid.model.errors import InputError
 from unbraid.model.matrices import Array, block_diag
 from unbraid.model.realization import realize
+from unbraid.model.scenario import Scenario, StudyPlan, in_order
+from unbraid.model.signals import Signal
 from unbraid.model.stability import is_stable
 from unbraid.model.system import System
 
@@ -31,7 +44,6 @@ METHODS = (
     *PRACTICE_METHODS,
 )
 SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0}
-Numbers = float | Sequence[float]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,9 +96,11 @@ class Target:
 
     sample_time: float | None = None
     discretization: str = "auto"
+    prewarp: float | None = None
     precision: str = "float32"
     u_min: Numbers | None = None
     u_max: Numbers | None = None
+    rate_max: Numbers | None = None
     y_max: Numbers | None = None
 
     def _checked(self, plant: System) -> "Target":
@@ -94,16 +108,29 @@ class Target:
         step = None if self.sample_time is None else real_number(self.sample_time, "sample_time", above=0)
         if step and plant.dt and not np.isclose(step, plant.dt, rtol=1e-9, atol=0):
             raise InputError(f"sample_time is {step:g}, but the plant has dt = {plant.dt:g}. Leave it out.")
-        low = None if self.u_min is None else per_signal(self.u_min, inputs, "u_min", "input")
-        high = None if self.u_max is None else per_signal(self.u_max, inputs, "u_max", "input")
-        if low and high and any(a >= b for a, b in zip(low, high, strict=True)):
-            raise InputError(f"Each u_min must be below its u_max; got {list(low)} and {list(high)}.")
+        low, high, rate = (
+            tuple(row.tolist()) if np.isfinite(row).any() else None for row in input_limits(self, inputs)
+        )
+        warp = None if self.prewarp is None else real_number(self.prewarp, "prewarp", above=0)
+        if warp and (
+            plant.dt or self.discretization not in ("auto", "tustin") or warp * (step or 0) >= np.pi
+        ):
+            raise InputError(
+                "prewarp is for Tustin's rule, and must be under the Nyquist frequency, π/sample_time."
+            )
+        bounded = low and high and np.isfinite([low, high]).all()
+        if self.precision == "fixed" and not (bounded and self.y_max is not None):
+            raise InputError(
+                'precision = "fixed" scales its numbers from the ranges. Give u_min, u_max and y_max.'
+            )
         return Target(
             sample_time=step,
+            prewarp=warp,
             discretization=one_of(self.discretization, ("auto", "tustin", "zoh", "exact"), "discretization"),
             precision=one_of(self.precision, ("float32", "float64", "fixed"), "precision"),
             u_min=low,
             u_max=high,
+            rate_max=rate,
             y_max=None if self.y_max is None else per_signal(self.y_max, outputs, "y_max", "output", above=0),
         )
 
@@ -112,7 +139,8 @@ class Target:
 class Problem:
     """The content of a plant file: y = plant u + disturbance d, and the controller measures sensor y.
 
-    The three systems may be given as anything that `unbraid.system` takes.
+    The systems may be given as anything that `unbraid.system` takes. `u0` and `y0` are the operating point,
+    from which the model's signals are deviations. `controller` is the user's own, as `unbraid.Loop` takes it.
     """
 
     plant: System
@@ -122,6 +150,13 @@ class Problem:
     time_unit: str = "s"
     sensor: System | None = None
     disturbance: System | None = None
+    u0: Numbers | None = None
+    y0: Numbers | None = None
+    input_units: Sequence[str] | None = None
+    output_units: Sequence[str] | None = None
+    controller: System | None = None
+    scenarios: Sequence[Scenario] = ()
+    study: StudyPlan = field(default_factory=StudyPlan)
     options: Options = field(default_factory=Options)
     target: Target = field(default_factory=Target)
 
@@ -146,8 +181,33 @@ class Problem:
                     raise InputError(
                         f"{label} has {part.shape[axis]} {side}; give it one per output ({plant.shape[0]})."
                     )
+        for key, signal, count in (("u0", "input", plant.shape[1]), ("y0", "output", plant.shape[0])):
+            if (given := getattr(self, key)) is not None:
+                checked[key] = per_signal(given, count, key, signal)
+        for key, count in (("input_units", plant.shape[1]), ("output_units", plant.shape[0])):
+            if (units := getattr(self, key)) is not None:
+                if not is_list(units) or [type(unit) for unit in units] != [str] * count:
+                    raise InputError(
+                        f'{key} must be a list of {count} texts, such as "kg/h". Use "" for none.'
+                    )
+                checked[key] = tuple(units)
+        if self.controller is not None:
+            checked["controller"] = convert(self.controller, "K")
         for key, value in checked.items():
             object.__setattr__(self, key, value)
+        low, high, _ = self._limits
+        if (np.clip(self.u0 or 0.0, low, high) != (self.u0 or 0.0)).any():
+            raise InputError(
+                f"u_min and u_max must include the operating point, which is u0 = {self.u0 or 0}. Give u0 "
+                "under "
+                "[plant], or the limits as deviations from it."
+            )
+        if self.y0 and self.target.y_max and (np.abs(self.y0) > self.target.y_max).any():
+            raise InputError(
+                "y_max bounds y itself, not its deviation, so it must be at least |y0|. Raise it."
+            )
+        for scenario in self.scenarios:
+            self._check(scenario)
 
     def updated(self, **settings: Any) -> "Problem":
         """A copy with other values for keys of [design] and [target]."""
@@ -162,7 +222,9 @@ class Problem:
         """The name as it prefixes files and symbols: ASCII letters, digits and underscores."""
         letters = "".join(c for c in unicodedata.normalize("NFKD", self.name) if not unicodedata.combining(c))
         word = re.sub(r"[^A-Za-z0-9]+", "_", letters)[:64].strip("_")
-        return word if word[:1].isalpha() else f"controller_{word}".rstrip("_")
+        return (
+            word if word[:1].isalpha() and not keyword.iskeyword(word) else f"controller_{word}".rstrip("_")
+        )
 
     def __str__(self) -> str:
         (p, m), plant = self.plant.shape, self.plant
@@ -171,6 +233,48 @@ class Problem:
             f"{self.name}: {m} inputs ({', '.join(plant.inputs)}), {p} outputs ({', '.join(plant.outputs)}), "
             f"{plant.order} states, {len(plant.delays)} delays, {time}"
         )
+
+    def _check(self, scenario: Scenario) -> None:
+        if not isinstance(scenario, Scenario):
+            raise InputError(f"A Scenario is needed, but this is a {type(scenario).__name__}.")
+        with located(f"scenario {scenario.name!r}"):
+            self._signals(scenario)
+            self._sensor_errors(scenario)
+            input_limits(scenario, self.plant.shape[1])
+
+    def _signals(self, scenario: Scenario) -> tuple[list[Signal], list[Signal]]:
+        """The references and the disturbances, one signal for each."""
+        plant, count = self.plant, (self.disturbance or self.plant).shape[1]
+        names = [f"d{k + 1}" for k in range(count)], (self.disturbance or plant).inputs
+        numbered = [f"r{k + 1}" for k in range(plant.shape[0])]
+        return (
+            in_order(scenario.references, "references", plant.outputs, numbered),
+            in_order(scenario.disturbances, "disturbances", *(names if self.disturbance else names[::-1])),
+        )
+
+    def _sensor_errors(self, scenario: Scenario) -> tuple[Array, Array]:
+        """The noise and the resolution of each measurement."""
+        count = (self.sensor or self.plant).shape[0]
+        noise, resolution = (
+            np.array(per_signal(0 if given is None else given, count, key, "measurement", least=0))
+            for key, given in (("noise", scenario.noise), ("quantization", scenario.quantization))
+        )
+        return noise, resolution
+
+    @cached_property
+    def _limits(self) -> Array:
+        return input_limits(self.target, self.plant.shape[1])
+
+    @cached_property
+    def _rest(self) -> tuple[Array, Array, Array]:
+        """y, z and u at the operating point."""
+        y, u = (np.zeros(n) + (at or 0) for n, at in zip(self.plant.shape, (self.y0, self.u0), strict=True))
+        if not self.sensor:
+            return y, y, u
+        z = self.sensor(float(bool(self.plant.dt))).real @ y if y.any() else np.zeros(self.sensor.shape[0])
+        if not np.isfinite(z).all():
+            raise InputError("The sensor integrates, so it has no level at rest. Leave out y0.")
+        return y, z, u
 
     @cached_property
     def _sensing(self) -> System:

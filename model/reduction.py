@@ -110,3 +110,30 @@ def modal(system: System) -> System:
     else:
         A, V = la.schur(A)
     return System(A, la.solve(V, B), C @ V, system.D, delays=system.delays, dt=system.dt)
+
+
+def sections(A: Array, most: float) -> tuple[Array, Array]:
+    """V and V⁻¹AV, with blocks as small as couplings up to `most` allow (Bavely and Stewart)."""
+    A, scale = matrices.evened(A)
+    T, V = la.schur(A)
+    start = 0
+    while start < len(T):
+        end = start + 1 + (start + 1 < len(T) and T[start + 1, start] != 0)
+        while end < len(T):
+            X, shrunk, _ = la.lapack.dtrsyl(
+                T[start:end, start:end], T[end:, end:], -T[start:end, end:], isgn=-1
+            )
+            if shrunk == 1 and np.abs(X).max() <= most:
+                V[:, end:] += V[:, start:end] @ X
+                T[start:end, end:] = 0
+                break
+            # The nearest mode joins the block.
+            inside, outside = (
+                la.eigvals(T[start:end, start:end]),
+                np.diag(la.rsf2csf(T[end:, end:], T[end:, end:])[0]),
+            )
+            nearest = end + int(np.abs(outside[:, None] - inside).min(axis=1).argmin())
+            T, V, _ = la.lapack.dtrexc(T, V, nearest + 1, end + 1)
+            end += 1 + (end + 1 < len(T) and T[end + 1, end] != 0)
+        start = end
+    return scale[:, None] * V, T

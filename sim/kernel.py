@@ -1,105 +1,157 @@
-"""The compiled time loop: a sampled plant and a controller, both as recurrences."""
+"""The one time loop. It steps blocks of machine code that share a bus of signals, and takes the measures."""
 
 from typing import Any
 
 import numpy as np
-from numba import njit
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from unbraid.model.matrices import Array
-from unbraid.model.recurrence import Recurrence
 
-# No fast-math: the controller must round exactly as the generated C does.
-compiled: Any = njit(cache=True, nogil=True)
-inlined: Any = njit(inline="always")
-
-
-@inlined  # type: ignore[untyped-decorator]
-def _at_rest(block: Recurrence) -> tuple[Array, Array, Array, Array, Array]:
-    dtype = block.weights.dtype
-    count = block.states + block.inputs + len(block.tap_lags) + len(block.row_starts)
-    ends = np.cumsum(block.line_lengths)
-    lines = np.zeros(block.line_lengths.sum(), dtype)
-    return np.zeros(count, dtype), np.zeros(block.states, dtype), lines, ends - block.line_lengths, ends
-
-
-@inlined  # type: ignore[untyped-decorator]
-def _evaluate(block: Recurrence, values: Array, first: int, last: int) -> None:
-    offset = block.states + block.inputs + len(block.tap_lags)
-    for row in range(first, last):
-        total = values[-1]  # Always zero, and of the right type.
-        for k in range(block.row_starts[row], block.row_starts[row + 1]):
-            total += block.weights[k] * values[block.sources[k]]
-        values[offset + row] = total
+SETTLING_BAND = 0.02
+DIVERGED = 1e30  # Well inside the range of float32.
+STRETCH = 500  # Steps between two rounds of measuring, which is quicker signal by signal.
+OUTPUT_TALLY = np.dtype(
+    [
+        ("origin", float),  # The reference at rest,
+        ("reference", float),  # and now.
+        ("reach", float),  # Its largest move from the origin,
+        ("direction", float),  # the sign of its last move,
+        ("moved_at", np.int64),  # and the step at which that began.
+        ("last_move", np.int64),
+        ("peak", float),
+        ("quiet_peak", float),  # The peak error before the reference first moved.
+        ("beyond", float),
+        ("area", float),
+        ("last_outside", np.int64),
+    ]
+)
+INPUT_TALLY = np.dtype([(name, float) for name in ("previous", "travel", "peak")])
+# Only the measures may be summed in any order. They never see a value that has diverged.
+vectorised: Any = njit(fastmath={"reassoc", "nnan", "nsz"}, error_model="numpy")
 
 
-@inlined  # type: ignore[untyped-decorator]
-def _respond(block: Recurrence, values: Array, lines: Array, heads: Array, ends: Array) -> int:
-    """Compute the outputs, and return where they stand among the values."""
-    offset = block.states + block.inputs
-    for tap in range(len(block.tap_lags)):
-        line = block.tap_lines[tap]
-        at = heads[line] - block.tap_lags[tap]
-        if at < ends[line] - block.line_lengths[line]:
-            at += block.line_lengths[line]
-        values[offset + tap] = lines[at]
-    _evaluate(block, values, 0, block.delayed + block.outputs)
-    return offset + len(block.tap_lags) + block.delayed
+@intrinsic  # type: ignore[untyped-decorator]
+def _call(context: Any, function: Any, arguments: Any) -> Any:
+    """Call the machine code at an address. Its arguments and its result are 64-bit words."""
+
+    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        word, words = ir.IntType(64), cgutils.unpack_tuple(builder, given[1])
+        return builder.call(
+            builder.inttoptr(given[0], ir.FunctionType(word, [word] * len(words)).as_pointer()), words
+        )
+
+    return types.int64(function, arguments), emit
 
 
-@inlined  # type: ignore[untyped-decorator]
-def _advance(block: Recurrence, values: Array, lost: Array, lines: Array, heads: Array, ends: Array) -> None:
-    _evaluate(block, values, block.delayed + block.outputs, len(block.row_starts) - 1)
-    sent = block.states + block.inputs + len(block.tap_lags) + block.delayed + block.outputs
-    for line in range(len(heads)):
-        lines[heads[line]] = values[sent + line]
-        heads[line] += 1
-        if heads[line] == ends[line]:
-            heads[line] -= block.line_lengths[line]
-    for i in range(block.states):
-        step = values[sent + len(heads) + i]
-        if block.compensated:
-            step += lost[i]
-            lost[i] = step - ((values[i] + step) - values[i])
-        values[i] += step
+@njit(inline="always")  # type: ignore[untyped-decorator]
+def _bounded(values: Array) -> int:
+    """How many come before the first that has diverged."""
+    lost = False
+    for k in range(len(values)):
+        lost |= not abs(values[k]) < DIVERGED
+    return int(np.argmin(np.abs(values) < DIVERGED)) if lost else len(values)
 
 
-@compiled  # type: ignore[untyped-decorator]
-def run_step(
-    plant: Recurrence, controller: Recurrence, reference: Array, load: Array, steps: int, stride: int
-) -> tuple[Array, Array, Array, Array, Array, Array]:
-    """From rest, hold the references and loads for `steps` samples.
+@vectorised  # type: ignore[untyped-decorator]
+def _spread(values: Array, level: float) -> tuple[float, float, float]:
+    """The least, the greatest and the summed absolute distance from a level."""
+    low, high, area = values[0] - level, values[0] - level, 0.0
+    for k in range(len(values)):
+        error = values[k] - level
+        low, high, area = error if error < low else low, error if error > high else high, area + abs(error)
+    return low, high, area
 
-    The plant maps [u; load] to [y; z] with no direct term, and the controller [reference; z] to u.
-    Returns y and u at every `stride`-th sample, then over all samples: the least, the greatest and the
-    summed absolute y - reference, and the greatest |u|.
+
+@vectorised  # type: ignore[untyped-decorator]
+def _tally_input(tally: Any, values: Array) -> None:
+    travel, peak = abs(values[0] - tally.previous), max(abs(values[0]), tally.peak)
+    later = values[1:]
+    for k in range(len(later)):
+        travel += abs(later[k] - values[k])
+        peak = abs(later[k]) if abs(later[k]) > peak else peak
+    tally.previous, tally.travel, tally.peak = values[-1], tally.travel + travel, peak
+
+
+@njit(inline="always")  # type: ignore[untyped-decorator]
+def _tally_output(tally: Any, references: Array, values: Array, first: int, widest: float) -> None:
+    """A resting reference is measured in one sweep, and a moving one step by step."""
+    moving = False
+    for k in range(len(references)):
+        moving |= references[k] != references[0]
+    length = 1 if moving else len(references)
+    for start in range(0, len(references), length):
+        now = references[start]
+        if now != tally.reference:
+            tally.direction, tally.reference = 1.0 if now > tally.reference else -1.0, now
+            tally.reach = max(tally.reach, abs(now - tally.origin))
+            tally.moved_at = first + start if tally.last_move < first + start - 1 else tally.moved_at
+            tally.last_move = first + start
+        low, high, area = _spread(values[start : start + length], now)
+        tally.area, tally.peak = tally.area + area, max(tally.peak, high, -low)
+        tally.beyond = max(tally.beyond, tally.direction * high, tally.direction * low)
+        tally.quiet_peak = tally.quiet_peak if tally.reach else tally.peak
+        band = SETTLING_BAND * (tally.reach or max(tally.peak, widest))
+        if max(high, -low) > band:
+            last = start + length - 1
+            while last > start and abs(values[last] - now) <= band:
+                last -= 1
+            tally.last_outside = first + last
+
+
+@njit(inline="always")  # type: ignore[untyped-decorator]
+def _copy(source: Array, stride: int, target: Array) -> None:
+    if stride == 1:  # Apart, so that it is vectorised.
+        for k in range(len(target)):
+            target[k] = source[k]
+    else:
+        for k in range(len(target)):
+            target[k] = source[k * stride]
+
+
+@njit(cache=True, nogil=True, error_model="numpy")  # type: ignore[untyped-decorator]
+def run_blocks(
+    stepper: int,
+    blocks: Array,
+    buses: Array,
+    table: Array,
+    first: int,
+    substeps: int,
+    stride: int,
+    records: Array,
+    outputs: Array,
+    inputs: Array,
+    stops: Array,
+    widest: float,
+) -> None:
+    """Take a step for each column of `table`, from step `first`, in each run that has not stopped.
+
+    `blocks` has a row for each run, as the stepper takes it. The table begins with the references, and
+    `widest` is their largest move so far. Every `stride`-th step goes into `records`, by signal, run and
+    time.
     """
-    p, m = len(reference), controller.outputs
-    kept = (steps - 1) // stride + 1
-    Y, U = np.zeros((kept, p)), np.zeros((kept, m))
-    low, high, area, effort = np.full(p, np.inf), np.full(p, -np.inf), np.zeros(p), np.zeros(m)
-    values, lost, lines, heads, ends = _at_rest(plant)
-    own_values, own_lost, own_lines, own_heads, own_ends = _at_rest(controller)
-    for i in range(p):
-        own_values[controller.states + i] = reference[i]
-    for i in range(len(load)):
-        values[plant.states + m + i] = load[i]
-    for k in range(steps):
-        y = _respond(plant, values, lines, heads, ends)
-        for i in range(plant.outputs - p):
-            own_values[controller.states + p + i] = values[y + p + i]
-        u = _respond(controller, own_values, own_lines, own_heads, own_ends)
-        for i in range(m):
-            values[plant.states + i] = own_values[u + i]
-            effort[i] = max(effort[i], abs(own_values[u + i]))
-        for i in range(p):
-            error = values[y + i] - reference[i]
-            low[i], high[i] = min(low[i], error), max(high[i], error)
-            area[i] += abs(error)
-        if k % stride == 0:
+    p, m, steps = outputs.shape[1], inputs.shape[1], table.shape[1]
+    recent = np.empty((p + m, STRETCH))
+    for run in range(len(buses)):
+        for start in range(0, steps * (stops[run] < 0), STRETCH):
+            wanted, phase = min(STRETCH, steps - start), (first + start) % substeps
+            places = blocks[run].ctypes.data, buses[run].ctypes.data, table[0, start:].ctypes.data
+            count = _call(stepper, (wanted, phase, substeps, *places, steps, recent.ctypes.data))
+            at = first + start
+            for i in range(p + m):
+                count = _bounded(recent[i, :count])
+            for i in range(p * (count > 0)):
+                _tally_output(outputs[run, i], table[i, start : start + count], recent[i], at, widest)
+            for i in range(m * (count > 0)):
+                _tally_input(inputs[run, i], recent[p + i, :count])
+            skipped = -at % stride
+            row, rows = (at + skipped) // stride, (count - skipped + stride - 1) // stride
             for i in range(p):
-                Y[k // stride, i] = values[y + i]
-            for i in range(m):
-                U[k // stride, i] = own_values[u + i]
-        _advance(controller, own_values, own_lost, own_lines, own_heads, own_ends)
-        _advance(plant, values, lost, lines, heads, ends)
-    return Y, U, low, high, area, effort
+                _copy(table[i, start + skipped :], stride, records[i, run, row : row + rows])
+            for i in range(p + m):
+                _copy(recent[i, skipped:], stride, records[p + i, run, row : row + rows])
+            if count < wanted:
+                stops[run] = at + count
+                break

@@ -8,18 +8,22 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from unbraid.model.matrices import Array
+from unbraid.model.problem import Problem
+from unbraid.sim.results import labelled
 
 if TYPE_CHECKING:
-    from unbraid.sim.steps import Case, Simulation
+    from unbraid.sim.results import Case, Simulation
+    from unbraid.sim.study_results import Study
 
 
 _STYLE: Any = {"text.parse_math": False, "font.size": 9}
+_REFERENCE: Any = {"color": "0.6", "linestyle": "--", "linewidth": 0.8}
 
 
 @matplotlib.rc_context(_STYLE)
 def plot_steps(simulation: "Simulation") -> Figure:
     plant = simulation.problem.plant
-    figure, grid = _panels(simulation, [*plant.outputs, "inputs"])
+    figure, grid = _case_panels(simulation, [*plant.outputs, "inputs"])
     for column, case in zip(grid.T, simulation.cases.values(), strict=True):
         shown = slice(_moving(case))
         for i, axes in enumerate(column[:-1]):
@@ -32,7 +36,7 @@ def plot_steps(simulation: "Simulation") -> Figure:
 @matplotlib.rc_context(_STYLE)
 def plot_comparison(simulations: Mapping[str, "Simulation"]) -> Figure:
     first = next(iter(simulations.values()))
-    figure, grid = _panels(first, first.problem.plant.outputs)
+    figure, grid = _case_panels(first, first.problem.plant.outputs)
     for column, name in zip(grid.T, first.cases, strict=True):
         cases = [simulation[name] for simulation in simulations.values()]
         end = float(np.median([case.t[: _moving(case)][-1] for case in cases]))
@@ -45,8 +49,49 @@ def plot_comparison(simulations: Mapping[str, "Simulation"]) -> Figure:
     return figure
 
 
-def _panels(simulation: "Simulation", labels: Sequence[str]) -> tuple[Figure, Array]:
-    rows, width = len(labels), 3.0 * len(simulation.cases) + 0.6
+@matplotlib.rc_context(_STYLE)
+def plot_envelopes(study: "Study") -> Figure:
+    plant = study.problem.plant
+    figure, grid = _panels(study.problem, list(study._titles.values()), [*plant.outputs, *plant.inputs])
+    worst = study.simulate(study.worst.run)
+    for column, name in zip(grid.T, study.measures, strict=True):
+        envelope, case = study.envelope(name), worst[name]
+        bands, runs = np.concatenate([envelope.y, envelope.u], axis=2), np.hstack([case.y, case.u])
+        for k, axes in enumerate(column):
+            low, lower, median, upper, high = bands[:, :, k]
+            axes.fill_between(
+                envelope.t, low, high, color="C0", alpha=0.18, linewidth=0, label="all stable runs"
+            )
+            axes.fill_between(envelope.t, lower, upper, color="C0", alpha=0.4, linewidth=0, label="5% to 95%")
+            axes.plot(envelope.t, median, color="black", linewidth=1, label="median")
+            if k < plant.shape[0]:
+                axes.plot(case.t, case.r[:, k], **_REFERENCE)
+            # An unstable run must not set the scale.
+            axes.plot(case.t, runs[:, k], color="C3", linewidth=0.9, label="worst", scaley=False)
+            if np.isfinite(low).all() and (margin := 0.1 * (high.max() - low.min())):
+                axes.set_ylim(low.min() - margin, high.max() + margin)
+    grid[0, -1].legend(fontsize=7)
+    return figure
+
+
+def _case_panels(simulation: "Simulation", labels: Sequence[str]) -> tuple[Figure, Array]:
+    problem = simulation.problem
+    titles = [labelled(name, case.title) for name, case in simulation.cases.items()]
+    figure, grid = _panels(problem, titles, labels)
+    for column, case in zip(grid.T, simulation.cases.values(), strict=True):
+        shown, rest = slice(_moving(case)), problem._rest[0]
+        largest = np.abs(np.nan_to_num(case.r - rest)).max()
+        for axes, reference, level in zip(column, case.r.T, rest, strict=False):
+            axes.plot(case.t[shown], reference[shown], **_REFERENCE)
+            if (
+                case.title and largest
+            ):  # At least the scale of the step, so that a small coupling looks small.
+                axes.update_datalim([(0, level - 0.05 * largest), (0, level + 1.05 * largest)])
+    return figure, grid
+
+
+def _panels(problem: Problem, titles: Sequence[str], labels: Sequence[str]) -> tuple[Figure, Array]:
+    rows, width = len(labels), max(3.0 * len(titles), 6.0) + 0.6
     figure = Figure(figsize=(width, 1.8 * rows + 0.9))
     margins = {
         "left": 0.8 / width,
@@ -55,15 +100,11 @@ def _panels(simulation: "Simulation", labels: Sequence[str]) -> tuple[Figure, Ar
         "top": 0.98 - 0.14 / rows,
     }
     grid = figure.subplots(
-        rows, len(simulation.cases), sharex="col", squeeze=False, gridspec_kw=margins | {"wspace": 0.25}
+        rows, len(titles), sharex="col", squeeze=False, gridspec_kw=margins | {"wspace": 0.25}
     )
-    for column, (name, case) in zip(grid.T, simulation.cases.items(), strict=True):
-        column[0].set_title(f"{name}: {simulation.title(name)}")
-        column[-1].set_xlabel(f"time ({simulation.problem.time_unit})")
-        for axes, level in zip(column, case.r[0], strict=False):
-            axes.axhline(level, color="0.6", linestyle="--", linewidth=0.8)
-            if name[0] == "r":  # At least the scale of the step, so that a small coupling looks small.
-                axes.update_datalim([(0, -0.05), (0, 1.05)])
+    for column, title in zip(grid.T, titles, strict=True):
+        column[0].set_title(title)
+        column[-1].set_xlabel(f"time ({problem.time_unit})")
     for axes, label in zip(grid[:, 0], labels, strict=True):
         axes.set_ylabel(label)
     for axes in grid.flat:
@@ -72,8 +113,11 @@ def _panels(simulation: "Simulation", labels: Sequence[str]) -> tuple[Figure, Ar
 
 
 def _moving(case: "Case") -> int:
-    """How many rows show the response, with some rest after it."""
-    signals = np.nan_to_num(np.hstack([case.y, case.u]), posinf=0, neginf=0)
-    away = np.abs(signals - signals[-1]) > 0.005 * np.abs(signals).max(axis=0).clip(min=1e-300)
+    """How many rows show the response to a unit step, with some rest after it. A scenario is shown whole."""
+    if not case.title or case.diverged:
+        return len(case.t)
+    signals = np.hstack([case.y, case.u])
+    moves = np.abs(signals - np.concatenate(case._setup.truth._rest[::2])).max(axis=0)
+    away = np.abs(signals - signals[-1]) > 0.005 * moves.clip(min=1e-300)
     away[:, : case.y.shape[1]] &= case.peak_error > 0.05 * case.peak_error.max()
     return int(1.3 * np.flatnonzero(away.any(axis=1)).max(initial=len(case.t) // 20)) + 2

@@ -38,12 +38,6 @@ def chosen_times(problem: Problem, tuned: Sequence[float]) -> list[float]:
     return list(tuned if given is None else np.broadcast_to(given, len(tuned)).tolist())
 
 
-def on_error(controller: System) -> System:
-    """From [r; z] to u, for a controller that sees r - z."""
-    identity = np.eye(controller.shape[1])
-    return controller * np.hstack([identity, -identity])
-
-
 def around(
     problem: Problem,
     inversion: Inversion,
@@ -73,7 +67,7 @@ def around(
             model = exactly_restored(entries_of(problem.plant), inversion, times)
         else:
             model = restored(problem.plant.pade(options.pade or 1), decoupler.model, region, times)
-        controller = on_error(
+        controller = loop.on_error(
             single_loops(model, problem.plant.outputs, region, times, options.max_sensitivity)
         )
         formulas = tuple(f"a loop around {text}, with the output's unstable poles" for text in formulas)

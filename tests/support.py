@@ -11,6 +11,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import unbraid
+
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "examples"
 WOOD_BERRY = EXAMPLES / "wood_berry.toml"
@@ -54,6 +56,16 @@ def plant_file(folder, G, extra="", name="plant"):
     path = folder / f"{name}.toml"
     path.write_text(f"[plant]\nG = {json.dumps(G)}\n{extra}\n", encoding="utf-8")
     return path
+
+
+def two_pi_loops(sample_time=None):
+    """Luyben's tuning for the Wood-Berry column."""
+    loops = [["0.375*(1 + 1/(8.29*s))", 0], [0, "-0.075*(1 + 1/(23.6*s))"]]
+    return unbraid.Loop(unbraid.load(WOOD_BERRY), loops, sample_time=sample_time)
+
+
+def one_case(loop, **keys):
+    return unbraid.simulate(loop, unbraid.Scenario(**keys))["scenario"]
 
 
 def python_controller(code):

@@ -11,7 +11,7 @@ from support import ROOT, WOOD_BERRY, plant_file
 import unbraid
 from unbraid.cli import main
 
-SOURCES = {"wood_berry.h", "wood_berry.c", "wood_berry.py"}
+SOURCES = {f"wood_berry{ending}" for ending in (".h", ".c", ".py", "_selftest.c", "_selftest.py", ".md")}
 SINGULAR = [["1/(s+1)", "2/(s+1)"], ["2/(s+1)", "4/(s+1)"]]
 
 

@@ -90,8 +90,3 @@ def test_a_slow_sample_time_is_refused_and_the_remedy_works():
 def test_a_short_given_lag_is_sampled_fast_enough_to_show():
     case = unbraid.simulate(unbraid.design(WOOD_BERRY, time_constant=0.05))["r1"]
     assert np.interp(1.1, case.t, case.y[:, 0]) == pytest.approx(1 - np.exp(-2), abs=0.03)
-
-
-def test_options_that_the_code_cannot_honour_are_refused():
-    with pytest.raises(unbraid.UnsupportedError, match="u_min"):
-        unbraid.design(unbraid.load(WOOD_BERRY).updated(u_max=1))

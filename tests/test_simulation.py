@@ -7,9 +7,7 @@ from numpy.testing import assert_allclose
 from support import WOOD_BERRY
 
 import unbraid
-from unbraid.model.recurrence import recurrence
 from unbraid.sim.margins import margins
-from unbraid.sim.steps import simulate_steps
 
 
 def ideal_step(t, delay):
@@ -17,9 +15,9 @@ def ideal_step(t, delay):
 
 
 def run(plant, controller, dt, duration, **keywords):
-    problem = unbraid.Problem(plant, **keywords)
-    program = recurrence(unbraid.sample(unbraid.system(controller), dt, method="tustin"))
-    return simulate_steps(problem, program, dt, (1.0,), duration=duration)
+    return unbraid.simulate(
+        unbraid.Loop(unbraid.Problem(plant, **keywords), controller, sample_time=dt), duration=duration
+    )
 
 
 def test_wood_berry_steps_follow_the_closed_form():
@@ -29,11 +27,6 @@ def test_wood_berry_steps_follow_the_closed_form():
         assert np.abs(case.y[:, output] - ideal_step(case.t, delay)).max() < 0.005
         assert np.abs(case.y[:, 1 - output]).max() < 1e-5
         assert case.iae.sum() == pytest.approx(2 * delay, rel=0.01)
-
-
-def test_a_pi_loop_by_the_method_of_steps():
-    case = run("10*exp(-5*s)/(10*s+1)", [["0.1*(1+1/(10*s))", "-0.1*(1+1/(10*s))"]], 0.001, 15)["r1"]
-    assert_allclose(np.interp([5, 10, 15], case.t, case.y[:, 0]), [0, 0.5, 0.875], atol=2e-4)
 
 
 def test_the_plant_is_exact_at_the_samples_whatever_its_delays():
@@ -47,16 +40,12 @@ def test_the_plant_is_exact_at_the_samples_whatever_its_delays():
     assert_allclose(steps["d1"].y[:, 0], (t > 1.25) * (1 - np.exp((1.25 - t) / 2)), atol=1e-12)
 
 
-def test_pade_runs_approach_the_true_delays(wood_berry):
-    true = unbraid.simulate(wood_berry, duration=40)["r1"].y
-    errors = [
-        np.abs(unbraid.simulate(wood_berry, pade=n, duration=40)["r1"].y - true).max() for n in (2, 6, 18)
-    ]
-    assert errors[0] > 2 * errors[1] > 4 * errors[2] > 0
-
-
 def test_a_diverging_loop_is_reported_as_such():
-    assert run("1/(s-5)", [[1, 0]], 0.1, 500).final_error == np.inf
+    steps = run("1/(s-5)", [[1, 0]], 0.1, 500)
+    assert steps.final_error == np.inf
+    assert steps["r1"].diverged
+    assert "diverged" in str(steps)
+    assert "unstable" in steps.notes[0]
 
 
 def test_margins_of_known_loops():

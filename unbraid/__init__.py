@@ -20,25 +20,34 @@ __path__ = pkgutil.extend_path(__path__, __name__)
 
 if TYPE_CHECKING:
     from unbraid import theory
-    from unbraid.api import analyze, build, compare, design, generate, load, simulate
+    from unbraid.api import analyze, build, compare, design, generate, load, simulate, study
+    from unbraid.codegen.footprint import Footprint
     from unbraid.comparison import Comparison
     from unbraid.designfile import load_design
     from unbraid.model.convert import system
     from unbraid.model.errors import (
         DesignError,
         InputError,
+        MissingToolError,
         NotDecouplableError,
+        RigError,
         UnbraidError,
         UnsupportedError,
         VerificationError,
     )
+    from unbraid.model.nonlinear import NonlinearPlant
+    from unbraid.model.pade import PadeModel, pade
     from unbraid.model.problem import Problem
     from unbraid.model.sampling import sample
+    from unbraid.model.scenario import Scenario
     from unbraid.model.stability import is_stable
     from unbraid.model.system import System
     from unbraid.results import Build, Code, Design
+    from unbraid.rigs import RigResult, hil, pil, sil
+    from unbraid.sim.loops import Loop
     from unbraid.sim.margins import Margins
-    from unbraid.sim.steps import Case, Simulation
+    from unbraid.sim.results import Case, Simulation
+    from unbraid.sim.study_results import Study
     from unbraid.synth.analysis import Alternative, Analysis
     from unbraid.synth.inversion import Channel
     from unbraid.synth.practice.blocks import Block, Pid
@@ -46,19 +55,27 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that `unbraid --help` does not wait for numpy.
 _HOMES = {
-    "api": "analyze build compare design generate load simulate",
+    "api": "analyze build compare design generate load simulate study",
+    "codegen.footprint": "Footprint",
     "comparison": "Comparison",
     "designfile": "load_design",
     "model.convert": "system",
-    "model.errors": "DesignError InputError NotDecouplableError UnbraidError UnsupportedError "
+    "model.errors": "DesignError InputError MissingToolError RigError NotDecouplableError UnbraidError "
+    "UnsupportedError "
     "VerificationError",
+    "model.nonlinear": "NonlinearPlant",
+    "model.pade": "PadeModel pade",
     "model.problem": "Problem",
     "model.sampling": "sample",
+    "model.scenario": "Scenario",
     "model.stability": "is_stable",
     "model.system": "System",
     "results": "Build Code Design",
+    "rigs": "RigResult hil pil sil",
+    "sim.loops": "Loop",
     "sim.margins": "Margins",
-    "sim.steps": "Case Simulation",
+    "sim.results": "Case Simulation",
+    "sim.study_results": "Study",
     "synth.analysis": "Alternative Analysis",
     "synth.inversion": "Channel",
     "synth.practice.blocks": "Block Pid",
@@ -75,13 +92,22 @@ __all__ = [
     "Comparison",
     "Design",
     "DesignError",
+    "Footprint",
     "InputError",
+    "Loop",
     "Margins",
+    "MissingToolError",
+    "NonlinearPlant",
     "NotDecouplableError",
+    "PadeModel",
     "Pairing",
     "Pid",
     "Problem",
+    "RigError",
+    "RigResult",
+    "Scenario",
     "Simulation",
+    "Study",
     "System",
     "UnbraidError",
     "UnsupportedError",
@@ -92,11 +118,16 @@ __all__ = [
     "compare",
     "design",
     "generate",
+    "hil",
     "is_stable",
     "load",
     "load_design",
+    "pade",
+    "pil",
     "sample",
+    "sil",
     "simulate",
+    "study",
     "system",
     "theory",
 ]

@@ -1,30 +1,38 @@
 """The steps of the command line, in Python."""
 
 import io
+import itertools
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from unbraid.codegen.discretize import DTYPES
-from unbraid.codegen.source import source_files
+from unbraid.codegen import rig_sources
+from unbraid.codegen.source import Source
 from unbraid.comparison import Comparison
 from unbraid.designfile import design_json
+from unbraid.fmu import packed_fmu
 from unbraid.folder import retire_sources, write_files
-from unbraid.model.checks import real_number, whole_number
+from unbraid.model.checks import Numbers, is_list, real_number, suggestion, whole_number
 from unbraid.model.errors import DesignError, InputError
+from unbraid.model.nonlinear import NonlinearPlant
 from unbraid.model.plantfile import read_plant_file
-from unbraid.model.problem import METHODS, Numbers, Problem
-from unbraid.model.recurrence import Recurrence, recurrence
-from unbraid.model.system import MAX_PADE_ORDER
-from unbraid.results import Build, Code, Design
-from unbraid.sim.steps import Simulation, simulate_steps
+from unbraid.model.problem import METHODS, Problem
+from unbraid.model.scenario import Scenario
+from unbraid.results import Build, Code, Design, checked_design
+from unbraid.selftest import vectors
+from unbraid.sim import simulate as simulator
+from unbraid.sim.cases import UNIT_STEPS
+from unbraid.sim.loops import Loop
+from unbraid.sim.results import Simulation
+from unbraid.sim.study_results import Study
 from unbraid.synth import analysis
-from unbraid.synth.design import synthesize
-from unbraid.verification import check_again, check_target, first_verified
+from unbraid.verification import check_again, first_verified
 from unbraid.version import VERSION
 
+Scenarios = Scenario | str | Sequence[Scenario | str] | None
 PathLike = str | os.PathLike[str]
 
 
@@ -57,7 +65,12 @@ def design(
     radius: float | None = None,
     sample_time: float | None = None,
     discretization: str | None = None,
+    prewarp: float | None = None,
     precision: str | None = None,
+    u_min: Numbers | None = None,
+    u_max: Numbers | None = None,
+    rate_max: Numbers | None = None,
+    y_max: Numbers | None = None,
 ) -> Design:
     """Design a decoupling controller with integral action, and verify it.
 
@@ -86,35 +99,125 @@ def design(
         radius=radius,
         sample_time=sample_time,
         discretization=discretization,
+        prewarp=prewarp,
         precision=precision,
+        u_min=u_min,
+        u_max=u_max,
+        rate_max=rate_max,
+        y_max=y_max,
     )
-    check_target(chosen)
-    return first_verified(chosen, synthesize(chosen))
+    return first_verified(chosen)
 
 
-def simulate(design: Design, *, pade: int | None = None, duration: float | None = None) -> Simulation:
-    """Step each reference and each disturbance, with the shipped controller on the continuous plant.
+def simulate(
+    design: Design | Loop,
+    scenario: Scenarios = None,
+    *,
+    pade: int | None = None,
+    pade_tolerance: float | None = None,
+    duration: float | None = None,
+) -> Simulation:
+    """Run a design's shipped controller, or a Loop, against the continuous plant.
 
-    The plant has its true delays, or Padé approximants of order `pade`. Without a `duration`, each case
-    runs until it has settled.
+    `scenario` is a Scenario, the name of one in the plant file, or a list of those. The default is all in the
+    file; if it has none, a unit step of each reference and each disturbance, each until it has settled.
+
+    The plant has its true delays, or Padé approximants: of order `pade`, or of the least order at which y
+    stays within `pade_tolerance` of its largest move.
     """
+    loop = _loop(design)
+    scenarios = chosen_scenarios(loop.problem, scenario, duration)
+    if pade is None and pade_tolerance is None:
+        return simulator.simulate(loop, scenarios)
+    return simulator.simulate_with_pade(loop, scenarios, pade, pade_tolerance)
 
-    return simulate_steps(
-        _checked(design).problem,
-        _program(design),
-        design.sample_time,
-        design.margins.response_times,
-        pade=None if pade is None else whole_number(pade, "The Padé order", 1, MAX_PADE_ORDER),
-        duration=None if duration is None else real_number(duration, "duration", least=design.sample_time),
+
+def study(
+    design: Design | Loop,
+    scenario: Scenarios = None,
+    *,
+    runs: int | None = None,
+    seed: int | None = None,
+    distribution: str | None = None,
+    gain: Any = None,
+    time_constant: Any = None,
+    delay: Any = None,
+    grid: Mapping[str, Sequence[float]] | None = None,
+    tuning: Mapping[str, Sequence[Any]] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool | None = None,
+) -> Study:
+    """Simulate the loop on many plants. The keywords up to `tuning` override those of [study].
+
+    Parameters
+    ----------
+    scenario
+        As for `simulate`, but the default unit steps are those of the references alone.
+    gain, time_constant, delay
+        Random spreads: 0.2 draws a factor from 0.8 to 1.2 for each entry of G. A matrix has one per entry.
+    grid
+        Factors to sweep, on all parameters of a kind or on one: ``{"gain": [0.8, 1.2], "delay[top, steam]":
+        [1, 2]}``.
+    tuning
+        Values of `time_constant` and `max_sensitivity`. Each combination is designed anew, on the model.
+    workers, scheduler
+        How many cores to use, all by default; or the address of a Dask scheduler.
+    progress
+        Whether to show a bar. The default is to show it on a terminal.
+
+    An interrupt returns the runs that are finished.
+    """
+    from unbraid.sim import study as studies  # Loading numba and joblib takes a second.
+
+    loop = _loop(design)
+    given = {"runs": runs, "seed": seed, "distribution": distribution, "grid": grid, "tuning": tuning}
+    given |= {"gain": gain, "time_constant": time_constant, "delay": delay}
+    plan = replace(loop.problem.study, **{key: value for key, value in given.items() if value is not None})  # type: ignore[arg-type]
+    if plan.tuning and not isinstance(design, Design):
+        raise InputError(
+            "tuning designs the controller anew, so it does not apply to your own. Leave it out."
+        )
+    tunings = [
+        dict(zip(plan.tuning, values, strict=True)) for values in itertools.product(*plan.tuning.values())
+    ]
+    return studies.study(
+        [(keys, _retuned(loop.problem, keys) if keys else loop) for keys in tunings],
+        chosen_scenarios(loop.problem, scenario, None),
+        plan,
+        workers=None if workers is None else whole_number(workers, "workers", 1, 4096),
+        scheduler=scheduler,
+        progress=progress,
     )
 
 
-def generate(design: Design, folder: PathLike | None = None) -> Code:
-    """Make NAME.h, NAME.c and NAME.py, and write them if a folder is given."""
+def generate(
+    design: Design,
+    folder: PathLike | None = None,
+    *,
+    plant: bool = False,
+    plant_step: float | None = None,
+    firmware: bool = False,
+    fmu: bool = False,
+) -> Code:
+    """Make the controller in C and Python, with self-tests and notes, and write them if a folder is given.
 
-    check_again(_checked(design))
-    files = source_files(design.problem, _program(design), design.sample_time, design.formulas, VERSION)
-    return Code(files, () if folder is None else write_files(Path(folder), files))
+    With `plant`, also the plant in C, stepping by `plant_step` or else by the sample time. With `firmware`,
+    the board's end of `hil`. With `fmu`, an FMU of the controller, and one of the plant if that is asked for.
+    """
+    check_again(design)
+    source, problem = design._source, design.problem
+    files = source.files(vectors(design)) | (rig_sources.firmware(source) if firmware else {})
+    units: list[Source | rig_sources.PlantSource] = [source]
+    if plant or plant_step is not None:
+        step = design.sample_time if plant_step is None else real_number(plant_step, "plant_step", above=0)
+        if problem.plant.dt and step != design.sample_time:
+            raise InputError("A discrete plant steps by its dt. Leave out the plant's step.")
+        units.append(model := rig_sources.PlantSource(problem, step, VERSION))
+        files |= model.files()
+    packed = {f"{unit.name}.fmu": packed_fmu(unit, files) for unit in units} if fmu else {}
+    written = () if folder is None else write_files(Path(folder), {**files, **packed})
+    return Code(files, source.footprint, packed, written)
 
 
 def build(problem: Any, folder: PathLike, *, pade: int | None = None) -> Build:
@@ -138,7 +241,7 @@ def compare(problem: Any, *, methods: Sequence[str] = METHODS) -> Comparison:
             refusals[method] = str(error)
     if not designs:
         raise failures[0] if failures else InputError("methods is empty. Name at least one.")
-    simulations = {method: simulate(made) for method, made in designs.items()}
+    simulations = {method: simulate(made, Scenario(name=UNIT_STEPS)) for method, made in designs.items()}
     return Comparison(designs=designs, simulations=simulations, refusals=refusals)
 
 
@@ -162,7 +265,11 @@ def comparison_files(comparison: Comparison) -> dict[str, str | bytes]:
     return {"comparison.csv": comparison.csv(), "comparison.png": _picture(comparison)}
 
 
-def _picture(result: Simulation | Comparison) -> bytes:
+def study_files(study: Study) -> dict[str, str | bytes]:
+    return {"study.csv": study.csv(), "study.png": _picture(study)}
+
+
+def _picture(result: Simulation | Comparison | Study) -> bytes:
     picture = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # A name in a script that the font lacks is no fault.
@@ -173,20 +280,33 @@ def _picture(result: Simulation | Comparison) -> bytes:
 def _problem(source: Any, **settings: Any) -> Problem:
     if isinstance(source, os.PathLike) or (isinstance(source, str) and source.lower().endswith(".toml")):
         source = load(source)
+    source = source.linearize() if isinstance(source, NonlinearPlant) else source
     problem = source if isinstance(source, Problem) else Problem(source)
     given = {key: value for key, value in settings.items() if value is not None}
     return problem.updated(**given) if given else problem
 
 
-def _checked(design: Design) -> Design:
-
-    if not isinstance(design, Design):
-        raise InputError(
-            f"A Design is needed, but this is a {type(design).__name__}. Call unbraid.design first."
-        )
-    return design
+def _loop(subject: Design | Loop) -> Loop:
+    return subject if isinstance(subject, Loop) else checked_design(subject)._loop
 
 
-def _program(design: Design) -> Recurrence:
+def _retuned(problem: Problem, keys: dict[str, Any]) -> Loop:
+    try:
+        return first_verified(problem.updated(**keys))._loop
+    except DesignError as error:
+        raise type(error)(f"With the tuning {keys}: {error}") from None
 
-    return recurrence(design.sampled_controller, DTYPES[design.problem.target.precision])
+
+def chosen_scenarios(problem: Problem, given: Scenarios, duration: float | None) -> list[Scenario]:
+    known = {scenario.name: scenario for scenario in problem.scenarios}
+    items: Any = (
+        list(known) or [Scenario(name=UNIT_STEPS)] if given is None else given if is_list(given) else [given]
+    )
+    for item in items or [None]:
+        if not isinstance(item, Scenario) and not (isinstance(item, str) and item in known):
+            advice = (
+                suggestion(str(item), known) if known else "Give an unbraid.Scenario, or add one to the file."
+            )
+            raise InputError(f"There is no scenario {item!r}. {advice}")
+    chosen = [known[item] if isinstance(item, str) else item for item in items]
+    return chosen if duration is None else [replace(scenario, duration=duration) for scenario in chosen]

@@ -2,34 +2,75 @@
 
 import argparse
 import io
-import json
 import os
+import signal
 import sys
+import threading
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
-from unbraid.model.errors import InputError, UnbraidError
+from unbraid.model.errors import InputError, MissingToolError, UnbraidError
 from unbraid.version import VERSION
 
 _COMMANDS = {
     "analyze": "say whether the loops can be separated, and at what price",
     "design": "design and verify a controller; write design.json",
-    "simulate": "step the references and loads; write simulation.csv and steps.png",
+    "simulate": "run the scenarios, or step the references and loads; write simulation.csv and steps.png",
     "generate": "write the controller as C and Python",
     "build": "do all of the above",
     "compare": "set all methods that apply side by side; write comparison.csv and comparison.png",
+    "study": "simulate on many plants, at random or on a grid; write study.csv and study.png",
+    "sil": "compile the generated C for this machine, and run it against the plant",
+    "pil": "cross-compile it, and run it against the plant in a Cortex-M emulator",
+    "hil": "play the plant for a board, over a serial port",
 }
+_SWITCH = {"action": "store_true"}
+_COUNT = {"type": int, "metavar": "N"}
+_FLAGS: list[tuple[str, str, dict[str, Any]]] = [
+    ("analyze", "--json", {**_SWITCH, "help": "print JSON"}),
+    ("simulate build", "--pade", {**_COUNT, "help": "simulate with Padé approximants of order N"}),
+    (
+        "simulate",
+        "--pade-tolerance",
+        {"type": float, "metavar": "SHARE", "help": "or of an order this exact"},
+    ),
+    (
+        "simulate study sil pil hil",
+        "--scenario",
+        {"action": "append", "metavar": "NAME", "help": "only these"},
+    ),
+    ("study", "--runs", {**_COUNT, "help": "random draws; default: the file's, or 1000"}),
+    ("study", "--seed", _COUNT),
+    ("study", "--workers", {**_COUNT, "help": "default: all cores"}),
+    ("study", "--scheduler", {"metavar": "ADDRESS", "help": "run on this Dask cluster"}),
+    ("generate", "--plant", {**_SWITCH, "help": "also the plant in C, for a real-time simulator"}),
+    ("generate", "--plant-step", {"type": float, "metavar": "TIME", "help": "default: the sample time"}),
+    ("generate", "--firmware", {**_SWITCH, "help": "also the board's end of hil"}),
+    ("generate", "--fmu", {**_SWITCH, "help": "also FMI 2.0 co-simulation units"}),
+    ("pil", "--cpu", {"choices": ["cortex-m4", "cortex-m0"], "default": "cortex-m4"}),
+    ("hil", "--port", {"required": True, "help": "such as /dev/ttyACM0 or COM3"}),
+    ("hil", "--baud", {**_COUNT, "default": 115_200, "help": "default: 115200"}),
+    ("hil", "--real-time", {**_SWITCH, "help": "keep the clock's pace; default: lock-step"}),
+    ("hil", "--speed", {"type": float, "metavar": "FACTOR", "help": "keep this many times the clock's pace"}),
+    ("hil", "--timeout", {"type": float, "metavar": "SECONDS", "default": 0.5, "help": "for each answer"}),
+]
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # Names may lie outside the terminal's encoding.
+    if threading.current_thread() is threading.main_thread() and arguments is None:
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that finished work is kept.
     try:
-        print(_run(options), flush=True)
+        from unbraid import commands  # After the arguments, so that --help does not wait for numpy.
+
+        for text in getattr(commands, options.command)(options):
+            print(text, flush=True)
     except UnbraidError as error:
         print(f"unbraid: {error}", file=sys.stderr)
-        return 2 if isinstance(error, InputError) else 1
+        return 2 if isinstance(error, InputError | MissingToolError) else 1
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:
@@ -58,48 +99,13 @@ def _parser() -> argparse.ArgumentParser:
     for name, purpose in _COMMANDS.items():
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         command.add_argument("spec", type=Path, metavar="SPEC", help="a plant file, or a stored design.json")
-        if name == "analyze":
-            command.add_argument(
-                "-o", "--output", type=Path, metavar="DIR", help="also write DIR/analysis.json"
-            )
-            command.add_argument("--json", action="store_true", help="print JSON")
-        else:
-            command.add_argument(
-                "-o", "--output", type=Path, metavar="DIR", default=Path("out"), help="default: out"
-            )
-        if name in ("simulate", "build"):
-            command.add_argument(
-                "--pade", type=int, metavar="N", help="simulate with Padé approximants of order N"
-            )
-    return parser
-
-
-def _run(options: argparse.Namespace) -> str:
-    from unbraid import api
-    from unbraid.designfile import design_json, load_design
-    from unbraid.folder import write_files
-    from unbraid.results import written_text
-
-    folder: Path = options.output
-    stored = load_design(options.spec) if options.spec.suffix.lower() == ".json" else None
-    problem = stored.problem if stored else api.load(options.spec)
-    if options.command == "analyze":
-        analysis = api.analyze(problem)
-        text = json.dumps(analysis.to_dict(), indent=1)
-        if folder:
-            write_files(folder, {"analysis.json": text + "\n"})
-        return text if options.json else str(analysis)
-    if options.command == "compare":
-        comparison = api.compare(problem)
-        return f"{comparison}\n{written_text(write_files(folder, api.comparison_files(comparison)))}"
-    design = stored or api.design_for(problem, folder)
-    if options.command == "design":
-        return f"{design}\n{written_text(write_files(folder, {'design.json': design_json(design)}))}"
-    if options.command == "simulate":
-        simulation = api.simulate(design, pade=options.pade)
-        return (
-            f"{design}\n{simulation}\n{written_text(write_files(folder, api.simulation_files(simulation)))}"
+        folder = (
+            {"help": "also write DIR/analysis.json"}
+            if name == "analyze"
+            else {"default": Path("out"), "help": "default: out"}
         )
-    if options.command == "generate":
-        return f"{design}\n{api.generate(design, folder)}"
-    return str(api.build(design, folder, pade=options.pade))
+        command.add_argument("-o", "--output", type=Path, metavar="DIR", **folder)
+        for users, flag, settings in _FLAGS:
+            if name in users.split():
+                command.add_argument(flag, **settings)
+    return parser

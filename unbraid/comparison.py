@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from unbraid.results import Design
-from unbraid.sim.steps import Simulation
+from unbraid.sim.results import Simulation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -3,23 +3,31 @@
 import json
 import math
 import os
+from collections.abc import Mapping
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
-from unbraid.model.checks import located, one_of, real_number
+import numpy as np
+
+from unbraid.codegen.anti_windup import GOVERNED, SCHEMES
+from unbraid.codegen.discretize import METHODS
+from unbraid.codegen.realization import FORMS
+from unbraid.model.checks import is_list, located, one_of, real_number
 from unbraid.model.errors import InputError
-from unbraid.model.plantfile import from_tables, read_text, system_from_table, system_table, to_tables
+from unbraid.model.plantfile import from_tables, system_from_table, system_table, to_tables
+from unbraid.model.textfile import read_text
 from unbraid.results import Design
 from unbraid.sim.margins import Margins
 from unbraid.synth.practice.blocks import Block, Pid
 from unbraid.version import VERSION
 
 FORMAT = 1
+_OPTIONAL = ("realization", "anti_windup", "rounding_error")
 _PLAIN = [
     item.name
     for item in fields(Design)
-    if item.name not in ("problem", "controller", "margins", "loops", "blocks")
+    if item.name not in ("problem", "controller", "margins", "loops", "blocks", "_redesigned")
 ]
 
 
@@ -34,11 +42,15 @@ def design_json(design: Design) -> str:
         **{key: getattr(design, key) for key in _PLAIN},
         "loops": [asdict(pid) for pid in design.loops],
         "blocks": [asdict(block) for block in design.blocks],
-        "margins": {key: _finite(value) for key, value in asdict(design.margins).items()},
+        "margins": asdict(design.margins),
         "problem": to_tables(design.problem),
         "controller": system_table(stored) | {"inputs": controller.inputs, "outputs": controller.outputs},
     }
-    lines = (f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items())
+    if design._redesigned:
+        document["sampled_controller"] = system_table(design._redesigned)
+    lines = (
+        f" {json.dumps(key)}: {json.dumps(_plain(value), allow_nan=False)}" for key, value in document.items()
+    )
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
@@ -68,14 +80,27 @@ def _design(document: dict[str, Any]) -> Design:
     if controller.shape != (m, p + measured) or controller.dt != problem.plant.dt:
         raise InputError("the controller does not fit the plant. Run `unbraid design` again.")
     real_number(document["sample_time"], "sample_time", above=0)
-    one_of(document["discretization"], ("tustin", "tustin-ahead", "zoh", "exact"), "discretization")
+    redesigned = None
+    if one_of(document["discretization"], METHODS, "discretization") == "exact" and not controller.dt:
+        redesigned = system_from_table(document["sampled_controller"])
+        if (redesigned.shape, redesigned.dt) != (controller.shape, document["sample_time"]):
+            raise InputError("sampled_controller does not fit the plant. Run `unbraid design` again.")
+    one_of(document.get("realization", "plain"), FORMS, "realization")
+    schemes = (
+        (*SCHEMES, *(GOVERNED + scheme for scheme in SCHEMES))
+        if np.isfinite(problem._limits).any()
+        else ("",)
+    )
+    if document.get("anti_windup", "") not in schemes:
+        raise InputError("anti_windup does not fit the limits under target. Run `unbraid design` again.")
     return Design(
         problem=problem,
         controller=controller,
         loops=tuple(Pid(**_fields(table)) for table in document.get("loops", ())),
         blocks=tuple(Block(**_fields(table)) for table in document.get("blocks", ())),
         margins=Margins(**_fields(document["margins"])),
-        **{key: _frozen(document[key]) for key in _PLAIN},
+        **{key: _frozen(document[key]) for key in _PLAIN if key in document or key not in _OPTIONAL},
+        _redesigned=redesigned,
     )
 
 
@@ -83,8 +108,15 @@ def _fields(table: dict[str, Any]) -> dict[str, Any]:
     return {key: _frozen(value) for key, value in table.items()}
 
 
-def _finite(value: Any) -> Any:
-    return list(map(_finite, value)) if isinstance(value, tuple) else None if value == math.inf else value
+def _plain(value: Any) -> Any:
+    """As JSON can hold it, with null for infinity."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if is_list(value):
+        return [_plain(item) for item in value]
+    if callable(value):
+        raise InputError("design.json cannot hold a signal that is a function. Give its t and values.")
+    return None if value in (math.inf, -math.inf) else value.item() if hasattr(value, "item") else value
 
 
 def _frozen(value: Any) -> Any:

@@ -6,10 +6,12 @@ import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 
-from unbraid.codegen.source import MARK
+from unbraid.codegen.rig_sources import FIRMWARE_FILES
+from unbraid.codegen.source import FILES
+from unbraid.codegen.text import MARK
 from unbraid.model.errors import InputError
 
-SOURCE_SUFFIXES = (".h", ".c", ".py")
+SOURCE_SUFFIXES = (".h", ".c", ".py", ".md")
 
 
 def write_files(folder: Path, files: Mapping[str, str | bytes]) -> tuple[Path, ...]:
@@ -37,7 +39,7 @@ def write_files(folder: Path, files: Mapping[str, str | bytes]) -> tuple[Path, .
 def retire_sources(folder: Path, name: str) -> list[Path]:
     """Rename the source of an earlier build, so that nobody compiles it as the result of a failed one."""
     retired = []
-    for path in (folder / f"{name}{suffix}" for suffix in SOURCE_SUFFIXES):
+    for path in (folder / f"{name}{ending}" for ending in (*FILES, *FIRMWARE_FILES)):
         with contextlib.suppress(OSError):
             if _is_ours(path):
                 retired.append(path.replace(path.with_name(path.name + ".stale")))

@@ -7,12 +7,18 @@ from functools import cached_property
 from pathlib import Path
 
 from unbraid.codegen.discretize import discretize
+from unbraid.codegen.footprint import Footprint
+from unbraid.codegen.realization import Realization
+from unbraid.codegen.source import Source
 from unbraid.model.diagram import diagram
+from unbraid.model.errors import InputError
 from unbraid.model.problem import Problem
 from unbraid.model.system import System
+from unbraid.sim.loops import Loop
 from unbraid.sim.margins import Margins
-from unbraid.sim.steps import Simulation
+from unbraid.sim.results import Simulation
 from unbraid.synth.practice.blocks import Block, Pid
+from unbraid.version import VERSION
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -29,8 +35,12 @@ class Design:
         For the methods of practice: the PID settings, and the blocks of the decoupler.
     margins
         Of the loop before sampling.
+    discretization, realization, anti_windup
+        How the controller becomes code.
     cross_coupling, sampled_sensitivity
-        Of the shipped controller, sampled and rounded, against the continuous plant.
+        Of the shipped controller, sampled and rounded, against the continuous plant, within its limits.
+    rounding_error
+        The largest difference of y from the same loop in float64, per unit of step.
     notes, warnings
         What was added or approximated, and what deserves a second look.
     """
@@ -49,12 +59,37 @@ class Design:
     sampled_sensitivity: float
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    realization: str = "plain"
+    anti_windup: str = ""
+    rounding_error: float = 0.0
+    _redesigned: System | None = None
 
     @cached_property
     def sampled_controller(self) -> System:
-        """The discrete system that the generated code computes, with its rounded coefficients."""
-        references, precision = self.problem.plant.shape[0], self.problem.target.precision
-        return discretize(self.controller, references, self.sample_time, self.discretization, precision)
+        """The discrete system that the code computes within its limits, with its rounded coefficients."""
+        return self._loop._sampled.named(self.controller.inputs, self.controller.outputs)
+
+    @cached_property
+    def _realization(self) -> Realization:
+        sampled = self._redesigned or discretize(
+            self.problem, self.controller, self.sample_time, self.discretization
+        )
+        return Realization(
+            self.problem, sampled, min(self.margins.response_times), self.realization, self.anti_windup
+        )
+
+    @cached_property
+    def _loop(self) -> Loop:
+        program = self._realization.program(self.problem.target.precision)
+        return Loop._shipped(
+            self.problem, self.controller, self.sample_time, program, self.margins.response_times
+        )
+
+    @cached_property
+    def _source(self) -> Source:
+        return Source(
+            self.problem, self._loop._program, self.sample_time, self.formulas, self.anti_windup, VERSION
+        )
 
     @cached_property
     def closed_loop(self) -> System:
@@ -94,11 +129,13 @@ class Code:
     """Generated source: the text of each file by its name, and where it was written, if it was."""
 
     files: Mapping[str, str]
+    footprint: Footprint
+    fmus: Mapping[str, bytes]
     written: tuple[Path, ...] = ()
 
     def __str__(self) -> str:
         sizes = (f"{name} ({text.count(chr(10))} lines)" for name, text in self.files.items())
-        return written_text(self.written) or f"Generated {', '.join(sizes)}"
+        return f"Code: {self.footprint}\n" + (written_text(self.written) or f"Generated {', '.join(sizes)}")
 
     __repr__ = __str__
 
@@ -113,9 +150,17 @@ class Build:
     written: tuple[Path, ...]
 
     def __str__(self) -> str:
-        return f"{self.design}\n{self.simulation}\n{written_text(self.written)}"
+        return f"{self.design}\n{self.simulation}\nCode: {self.code.footprint}\n{written_text(self.written)}"
 
     __repr__ = __str__
+
+
+def checked_design(design: Design) -> Design:
+    if not isinstance(design, Design):
+        raise InputError(
+            f"A Design is needed, but this is a {type(design).__name__}. Call unbraid.design first."
+        )
+    return design
 
 
 def written_text(paths: tuple[Path, ...]) -> str:

@@ -1,24 +1,27 @@
 """No design leaves without these checks: first the designed loop, last the shipped one."""
 
-import math
-from collections.abc import Iterable, Iterator
+import contextlib
+import itertools
+from collections.abc import Iterator
 from weakref import WeakSet
 
 import numpy as np
 
-from unbraid.codegen.discretize import DTYPES
+from unbraid.finishing import Finishing
 from unbraid.model import loop
 from unbraid.model.errors import DesignError, UnsupportedError, VerificationError
 from unbraid.model.problem import Problem
 from unbraid.model.system import System
-from unbraid.results import Design
-from unbraid.shipping import AIMED_CROSS_COUPLING, Shipped, Shipping
+from unbraid.results import Design, checked_design
+from unbraid.shipping import AIMED_CROSS_COUPLING, MAX_CROSS_COUPLING, Shipped, Shipping
 from unbraid.sim.margins import PADE_ORDER, Margins, margins
+from unbraid.synth.design import synthesize
 from unbraid.synth.feedback import region_of
 from unbraid.synth.synthesis import APPROXIMATE, EXACT, Synthesis
 
 MAX_STATIC_ERROR = 1e-4
 FRAGILE_SENSITIVITY = 2.5
+MAX_REMEDIES = 6
 _PASSED: WeakSet[Design] = WeakSet()
 
 
@@ -26,27 +29,13 @@ class _SampleTimeError(VerificationError):
     """The design is sound, and the user has a remedy: no other candidate should take its place."""
 
 
-def check_target(problem: Problem) -> None:
-    """Refuse what the generated code cannot honour, rather than ignore it."""
-    target = problem.target
-    if target.u_min or target.u_max:
-        raise UnsupportedError(
-            "The generated code has no input limits or anti-windup, so it cannot honour u_min and u_max. "
-            "Leave them out, and keep the references small enough for the actuators."
-        )
-    if target.precision not in DTYPES:
-        raise UnsupportedError('Fixed-point code is not available. Set precision = "float32" or "float64".')
-    if target.discretization == "exact" and not problem.plant.dt:
-        raise UnsupportedError('Design on the sampled plant is not available. Set discretization = "auto".')
-
-
-def first_verified(problem: Problem, candidates: Iterable[Synthesis]) -> Design:
+def first_verified(problem: Problem, *, advise: bool = True) -> Design:
     """The first candidate that passes. If none does, the first failure is raised."""
     failures: list[DesignError] = []
     try:
-        for candidate in candidates:
+        for candidate in synthesize(problem):
             try:
-                return verified(problem, candidate)
+                return _verified(problem, candidate, advise)
             except _SampleTimeError:
                 raise
             except (VerificationError, UnsupportedError) as error:
@@ -56,19 +45,19 @@ def first_verified(problem: Problem, candidates: Iterable[Synthesis]) -> Design:
     raise failures[0] if failures else UnsupportedError("No method covers this plant. Try pade = 4.")
 
 
-def verified(problem: Problem, synthesis: Synthesis) -> Design:
+def _verified(problem: Problem, synthesis: Synthesis, advise: bool) -> Design:
     plant, target = problem.plant, problem.target
     references = [f"reference {name}" for name in plant.outputs]
     measured = [f"measured {name}" for name in (problem.sensor or plant).outputs]
     controller = synthesis.controller.named(references + measured, plant.inputs)
     found = margins(problem, controller)
     _check_margins(problem, controller, found, synthesis.max_interaction)
-    shipping = Shipping(problem, controller, found)
+    shipping = Shipping(problem, controller, found, synthesis.time_constants)
     notes = list(synthesis.notes)
     if given := plant.dt or target.sample_time:
-        shipped = shipping.at(given)
+        shipped = shipping.at_given(given)
     else:
-        shipped = shipping.search(math.inf, aim=True)
+        shipped = shipping.search()
         notes.append(
             f"The sample time is the longest round one that adds under {AIMED_CROSS_COUPLING:g} to the "
             "cross-coupling, and little to the peak sensitivity."
@@ -76,14 +65,21 @@ def verified(problem: Problem, synthesis: Synthesis) -> Design:
             else "The sample time is the one with the least cross-coupling of those tried."
         )
     if shipped.fault:
-        remedy = shipping.remedy(shipped)
+        remedy = _remedy(shipping, shipped) if advise else ""
         # Slower channels may still suit the sample time, but not with dead time, whose rounding stays.
-        final = remedy and target.sample_time and len(plant.delays)
+        final = (remedy or not advise) and target.sample_time and len(plant.delays)
         error = _SampleTimeError if final else VerificationError
         raise error(
             f"At a sample time of {shipped.sample_time:g} {problem.time_unit}, {shipped.fault}. "
             + (remedy or "Try a longer time_constant.")
         )
+    if shipped.method == "exact" and not plant.dt:
+        notes.append(
+            "The shipped controller is designed anew on the sampled plant, with the same time constants. "
+            "Between "
+            f"the samples, the cross-coupling is {shipped.between_samples:.2g}."
+        )
+    finished = Finishing(shipping, shipped).best()
     design = Design(
         problem=problem,
         method=problem.options.method,
@@ -95,10 +91,14 @@ def verified(problem: Problem, synthesis: Synthesis) -> Design:
         margins=found,
         sample_time=shipped.sample_time,
         discretization=shipped.method,
-        cross_coupling=shipped.cross_coupling,
-        sampled_sensitivity=shipped.sensitivity,
-        notes=tuple(notes),
-        warnings=tuple(_warnings(problem, found, shipped)),
+        realization=finished.form,
+        anti_windup=finished.anti_windup,
+        cross_coupling=finished.cross_coupling,
+        sampled_sensitivity=finished.sensitivity,
+        rounding_error=finished.rounding_error,
+        notes=(*notes, *finished.notes),
+        warnings=(*_warnings(problem, found, shipped), *finished.warnings),
+        _redesigned=shipped.controller if shipped.method == "exact" and not plant.dt else None,
     )
     _PASSED.add(design)
     return design
@@ -106,16 +106,30 @@ def verified(problem: Problem, synthesis: Synthesis) -> Design:
 
 def check_again(design: Design) -> None:
     """A design from a file, or one that was changed, has to pass before it becomes code."""
-    if design in _PASSED:
+    if checked_design(design) in _PASSED:
         return
-    check_target(design.problem)
-    shipping = Shipping(design.problem, design.controller, design.margins)
-    shipped = shipping.ship(design.sample_time, design.discretization)
-    if shipped.fault:
-        raise VerificationError(
-            f"This design does not pass: {shipped.fault}. Design it again from the plant."
-        )
+    shipping = Shipping(design.problem, design.controller, design.margins, design.time_constants)
+    shipped = shipping.check(design._realization.controller, design.discretization)
+    if fault := shipped.fault or Finishing(shipping, shipped).check(design.realization, design.anti_windup):
+        raise VerificationError(f"This design does not pass: {fault}. Design it again from the plant.")
     _PASSED.add(design)
+
+
+def _remedy(shipping: Shipping, failed: Shipped) -> str:
+    """A change to [target] that was tried, and passes."""
+    problem = shipping.problem
+    if shipping.passes_in_float64(failed):
+        return 'float32 is too coarse for this controller; it passes with precision = "float64".'
+    if problem.target.sample_time and not problem.plant.dt:
+        # The tuning follows the sample time, so the advice is tried from the start.
+        for sample_time in itertools.islice(shipping.shorter_times(failed.sample_time), MAX_REMEDIES):
+            with contextlib.suppress(DesignError):
+                first_verified(problem.updated(sample_time=sample_time), advise=False)
+                return (
+                    f"It passes with sample_time = {sample_time:g}, the longest round one that does; or "
+                    "try a longer time_constant."
+                )
+    return ""
 
 
 def _check_margins(problem: Problem, controller: System, found: Margins, max_interaction: float) -> None:
@@ -155,6 +169,8 @@ def _warnings(problem: Problem, found: Margins, shipped: Shipped) -> Iterator[st
         yield f"The loop is fragile: an error of {loop.GAIN_ERROR:.0%} in the actuators' gains {effect}."
     if shipped.sensitivity > 1.15 * found.peak_sensitivity:
         yield f"Sampling raises the peak sensitivity to {shipped.sensitivity:.3g}. Sample faster if you can."
+    if shipped.between_samples > MAX_CROSS_COUPLING + 1.5 * found.interaction:
+        yield f"The outputs are decoupled at the samples only; between them by {shipped.between_samples:.2g}."
     if found.load_offset > 0.01:
         yield (
             f"A constant load at the inputs is not fully rejected: {found.load_offset:.0%} of its peak "

@@ -10,6 +10,7 @@ import numpy as np
 
 from unbraid.model.entry import Entry
 from unbraid.model.errors import NotDecouplableError, UnsupportedError
+from unbraid.model.loop import on_error
 from unbraid.model.matrices import Array
 from unbraid.model.problem import Problem
 from unbraid.model.rational import monic
@@ -22,7 +23,7 @@ from unbraid.synth.algebra.modal_realization import modal_realization
 from unbraid.synth.algebra.ring import Ring
 from unbraid.synth.auto import MAX_EXTRA_LAGS
 from unbraid.synth.exact_inverse import ExactInverse, diagonal_formulas
-from unbraid.synth.feedback import ONE_LOOP, around, bench_for, chosen_times, on_error, region_of
+from unbraid.synth.feedback import ONE_LOOP, around, bench_for, chosen_times, region_of
 from unbraid.synth.papers.compensator import compensator
 from unbraid.synth.papers.fitting import fitted_map
 from unbraid.synth.papers.interpolation import existence, four_blocks

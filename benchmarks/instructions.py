@@ -1,0 +1,105 @@
+"""Instructions per step on emulated Cortex-M cores, beside the same controller as dense matrices in nested loops.
+
+Both are compiled with arm-none-eabi-gcc -O2. The peer gets its delays for free, and checks no signal.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+from timing import header, row
+
+import unbraid
+from unbraid.codegen.rig_sources import cortex_adaptor
+from unbraid.selftest import random_response
+from unbraid.sim.rigs.cortex import Cortex
+from unbraid.sim.rigs.wire import payload_sizes, remote_block
+
+ROOT = Path(__file__).parent.parent
+DENSE = """
+#include "peer.h"
+static const float A[N][N] = {A}, B[N][M] = {B}, C[P][N] = {C}, D[P][M] = {D};
+void peer_init(peer_state *s) {{ for (int i = 0; i < N; i++) s->x[i] = 0.0f; }}
+void peer_step(peer_state *s, const float *in, const float *unused, float *out)
+{{
+    float next[N];
+    for (int i = 0; i < P; i++) {{
+        float sum = 0.0f;
+        for (int j = 0; j < N; j++) sum += C[i][j] * s->x[j];
+        for (int j = 0; j < M; j++) sum += D[i][j] * in[j];
+        out[i] = sum;
+    }}
+    for (int i = 0; i < N; i++) {{
+        float sum = 0.0f;
+        for (int j = 0; j < N; j++) sum += A[i][j] * s->x[j];
+        for (int j = 0; j < M; j++) sum += B[i][j] * in[j];
+        next[i] = sum;
+    }}
+    for (int i = 0; i < N; i++) s->x[i] = next[i];
+}}
+"""
+PEER_HEADER = """
+#include <stdint.h>
+enum {{ N = {}, P = {}, M = {} }};
+typedef struct {{ float x[N]; }} peer_state;
+void peer_init(peer_state *s);
+void peer_step(peer_state *s, const float *in, const float *unused, float *out);
+"""
+
+
+def ours(design, cpu):
+    """The core, after the self-test's signals."""
+    files, program = unbraid.generate(design).files, design._loop._program
+    sources = {name: files[name] for name in (design.problem.identifier + ending for ending in (".h", ".c"))}
+    core = Cortex(sources | cortex_adaptor(design._source), cpu, payload_sizes(program), ["-O2"])
+    core.start()
+    random_response(design, lambda inputs, outputs: remote_block(program, core.exchange, inputs, outputs))
+    return core
+
+
+def dense(design, cpu):
+    sampled = (
+        unbraid.sample(design.controller, design.sample_time, method="tustin")
+        if not design.controller.dt
+        else design.controller
+    )
+    matrices = {
+        key: str(getattr(sampled, key).astype(np.float32).tolist()).replace("[", "{").replace("]", "}")
+        for key in "ABCD"
+    }
+    (p, m), named = sampled.D.shape, type("Named", (), {"name": "peer", "fixed": False})
+    files = {"peer.c": DENSE.format(**matrices), "peer.h": PEER_HEADER.format(sampled.order, p, m)}
+    core = Cortex(files | cortex_adaptor(named), cpu, (4 * m, 0, 4 * p), ["-O2"])
+    core.start()
+    for signals in np.random.default_rng(0).normal(size=(4, m)):
+        core.exchange(signals.astype("<f4").tobytes())
+    return core
+
+
+def main(folder=ROOT.parent / "shared" / "plants"):
+    header("Wood-Berry with limits of ±2", "M4F", "M0", "flash on M4F, bytes", "estimated", "RAM, bytes")
+    for precision in ("float32", "fixed"):
+        design = unbraid.design(
+            ROOT / "examples/wood_berry.toml", u_min=-2, u_max=2, y_max=20, precision=precision
+        )
+        m4, m0 = (ours(design, cpu) for cpu in ("cortex-m4", "cortex-m0"))
+        row(
+            precision,
+            m4.worst,
+            m0.worst,
+            m4.flash_bytes,
+            unbraid.generate(design).footprint.flash_bytes,
+            m4.ram_bytes,
+        )
+    print()
+    header("no limits", "states", "delays", "M4F", "dense", "share", "M0", "dense", "share")
+    for path in sorted([*Path(folder).glob("*.toml"), *Path(folder).glob("*.json")]):
+        design, cells = unbraid.load_design(path) if path.suffix == ".json" else unbraid.design(path), []
+        for cpu in ("cortex-m4", "cortex-m0"):
+            counts = ours(design, cpu).worst, dense(design, cpu).worst
+            cells += [*counts, round(counts[0] / counts[1], 2)]
+        row(path.stem, design.controller.order, len(design.controller.delays), *cells)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

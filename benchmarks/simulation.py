@@ -1,0 +1,116 @@
+"""The simulator beside python-control, on the Wood-Berry column under two PI loops."""
+
+import resource
+import subprocess
+import sys
+
+import numpy as np
+from timing import header, row, seconds
+
+import unbraid
+
+GAINS = np.array([[12.8, -18.9], [6.6, -19.4]])
+LAGS = np.array([[16.7, 21], [10.9, 14.4]])
+DELAYS = np.array([[1.0, 3], [7, 3]])
+PI = [(0.375, 8.29), (-0.075, 23.6)]
+LIMIT, SPREAD, PADE_ORDER, RUNS = 0.2, 0.2, 5, 10_000
+
+
+def our_loop(sample_time, delays=DELAYS):
+    rows = zip(GAINS, LAGS, delays, strict=True)
+    plant = [[f"{k}*exp(-{d}*s)/({t}*s+1)" for k, t, d in zip(*entries, strict=True)] for entries in rows]
+    first, second = (f"{gain}*(1 + 1/({reset}*s))" for gain, reset in PI)
+    return unbraid.Loop(plant, [[first, 0], [0, second]], sample_time=sample_time)
+
+
+def our_run(loop, steps, **limits):
+    scenario = unbraid.Scenario(references=[1, 0], step=0.01, duration=steps * 0.01, **limits)
+    return lambda: unbraid.simulate(loop, scenario)["scenario"].y
+
+
+def our_study():
+    loop, scenario = our_loop(0.1), unbraid.Scenario(references=[1, 0], duration=200)
+    spreads = dict.fromkeys(["gain", "time_constant", "delay"], SPREAD)
+    return lambda: unbraid.study(loop, scenario, runs=RUNS, progress=False, **spreads)
+
+
+def peer_parts(gains=GAINS, lags=LAGS, delays=DELAYS):
+    import control
+
+    entries = [
+        control.ss(control.tf(k, [t, 1]) * control.tf(*control.pade(d, PADE_ORDER)))
+        for k, t, d in zip(gains.flat, lags.flat, delays.flat, strict=True)
+    ]
+    A, B, C, _ = control.ssdata(control.append(*entries))
+    plant = control.ss(A, B @ np.tile(np.eye(2), (2, 1)), np.kron(np.eye(2), [1, 1]) @ C, 0)
+    gain, reset = np.array(PI).T
+    return plant, control.ss(np.zeros((2, 2)), np.eye(2), np.diag(gain / reset), np.diag(gain))
+
+
+def peer_runs(steps):
+    import control
+
+    plant, pi = peer_parts()
+    t, r = np.arange(steps + 1) * 0.01, np.outer([1, 0], np.ones(steps + 1))
+    closed = control.feedback(plant * pi, np.eye(2))
+    A, B, C, reset, gain = plant.A, plant.B, plant.C, pi.C, pi.D
+
+    def change(t, x, r, parameters):
+        error = r - C @ x[2:]
+        return np.concatenate([error, A @ x[2:] + B @ np.clip(reset @ x[:2] + gain @ error, -LIMIT, LIMIT)])
+
+    saturated = control.nlsys(change, lambda t, x, r, p: C @ x[2:], states=len(A) + 2, inputs=2, outputs=2)
+    return (
+        lambda: control.forced_response(closed, t, r).y.T,
+        lambda: control.input_output_response(saturated, t, r).y.T,
+    )
+
+
+def peer_study_run(draws):
+    import control
+
+    plant, pi = peer_parts(
+        *(M * draws.uniform(1 - SPREAD, 1 + SPREAD, (2, 2)) for M in (GAINS, LAGS, DELAYS))
+    )
+    t, r = np.arange(2001) * 0.1, np.outer([1, 0], np.ones(2001))
+    return np.abs(control.forced_response(control.feedback(plant * pi, np.eye(2)), t, r).y - r).sum() * 0.1
+
+
+def side_by_side(first, second, repeats=(9, 1), rounds=7):
+    """Median times and their ratio. The two take turns, since the pace of a shared machine drifts."""
+    first(), second()
+    times = np.array(
+        [[seconds(f, n)[0] for f, n in zip((first, second), repeats, strict=True)] for _ in range(rounds)]
+    )
+    return *np.median(times, axis=0) * 1e3, np.median(times[:, 1] / times[:, 0])
+
+
+def main():
+    alone = subprocess.run([sys.executable, __file__, "study"], capture_output=True, text=True, check=True)
+    loop, draws = our_loop(0.01), np.random.default_rng(0)
+    ours = our_run(loop, 100_000), our_run(loop, 100_000, u_min=-LIMIT, u_max=LIMIT)
+    header("task", "unbraid, ms", "python-control, ms", "times faster", "largest difference in y")
+    for task, run, peer in zip(("linear", "saturated"), ours, peer_runs(100_000), strict=True):
+        time, peer_time, ratio = side_by_side(run, peer)
+        row(f"100,000 steps, {task}", time, round(peer_time), round(ratio), np.abs(run() - peer()).max())
+    time, peer_time, ratio = side_by_side(our_study(), lambda: peer_study_run(draws), (1, 30))
+    row(f"study of {RUNS:,} plants by 2,000 steps, per run", time / RUNS, peer_time, round(ratio * RUNS), "")
+    print(f"\nThe study's process peaks at {float(alone.stdout):.0f} MB.")
+    print(
+        f"Ten times the steps take {side_by_side(ours[0], our_run(loop, 1_000_000), (9, 3))[2]:.1f} times "
+        "as long."
+    )
+    gentle = loop.controller * 0.002  # Stable with the long delays too.
+    short, long = (
+        our_run(unbraid.Loop(our_loop(0.01, DELAYS * k).problem, gentle, sample_time=0.01), 100_000)
+        for k in (1, 100)
+    )
+    print(f"A hundred times the delays take {side_by_side(short, long, (9, 9))[2]:.2f} times as long.")
+
+
+if __name__ == "__main__":
+    if sys.argv[1:] == ["study"]:  # In a process of its own, for its memory.
+        our_study()()
+        print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+    else:
+        main()

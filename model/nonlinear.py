@@ -1,0 +1,158 @@
+"""Nonlinear plants: their operating point, their linear model, and their motion."""
+
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import integrate, optimize
+
+from unbraid.model.checks import per_signal, real_array, signal_names, whole_number
+from unbraid.model.errors import InputError
+from unbraid.model.matrices import EPS, Array
+from unbraid.model.problem import Problem
+from unbraid.model.system import System
+
+Function = Callable[[Array, Array], Any]
+TOLERANCE = 1e-9
+
+
+class NonlinearPlant:
+    """dx/dt = model(x, u) and y = output(x, u), at rest for the input `u0`.
+
+    Parameters
+    ----------
+    model, output
+        Functions; without `output`, y is x. Or `model` is a python-control NonlinearIOSystem, which may be
+        discrete.
+    x0, u0
+        The operating point. If x0 is no equilibrium, it is the guess from which one is found.
+    disturbances
+        How many of the last inputs are disturbances. With none, disturbances add to the inputs.
+    input_delays
+        One number, or one for each input.
+    inputs, outputs
+        Names. Those of the inputs leave out the disturbances.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        output: Function | None = None,
+        *,
+        x0: ArrayLike,
+        u0: ArrayLike,
+        disturbances: int = 0,
+        input_delays: float | Sequence[float] = 0.0,
+        inputs: Sequence[str] | None = None,
+        outputs: Sequence[str] | None = None,
+    ) -> None:
+        guess, self.u0 = real_array(x0, "x0", 1), real_array(u0, "u0", 1)
+        self.disturbances = whole_number(disturbances, "disturbances", 0, len(self.u0) - 1)
+        self.input_delays = np.array(per_signal(input_delays, len(self.u0), "input_delays", "input", least=0))
+        m, control, self.dt = len(self.u0) - self.disturbances, sys.modules.get("control"), 0.0
+        if control and isinstance(model, control.NonlinearIOSystem):
+            if model.dt is True or (model.nstates, model.ninputs) != (len(guess), len(self.u0)):
+                raise InputError(
+                    f"The system has {model.nstates} states, {model.ninputs} inputs and dt = {model.dt}. "
+                    "Give "
+                    "x0 and u0 of those sizes, and dt as a number."
+                )
+            self._model: Function = lambda x, u: model.dynamics(0, x, u)
+            self._output: Function = lambda x, u: model.output(0, x, u)
+            self.dt = float(model.dt or 0)
+            if inputs is None and not model.input_labels[0].endswith("[0]"):
+                inputs = model.input_labels[:m]
+            if outputs is None and model.output_labels and not model.output_labels[0].endswith("[0]"):
+                outputs = model.output_labels
+        elif callable(model):
+            self._model, self._output = model, output or _states
+        else:
+            raise InputError("model must be a function of x and u, or a python-control NonlinearIOSystem.")
+        if len(real_array(np.ravel(self._model(guess.copy(), self.u0.copy())), "model(x0, u0)", 1)) != len(
+            guess
+        ):
+            raise InputError(f"model(x0, u0) must return one number for each of the {len(guess)} states.")
+        self.x0 = self._equilibrium(guess)
+        self.y0 = real_array(self._measure(self.x0, self.u0), "output(x0, u0)", 1)
+        self.inputs = signal_names(inputs, m, "inputs", "u")
+        self.outputs = signal_names(outputs, len(self.y0), "outputs", "y")
+
+    def linearize(self, *, name: str = "controller", time_unit: str = "s") -> Problem:
+        """The linear model by central differences, with its operating point."""
+        n, m = len(self.x0), len(self.inputs)
+        J = _jacobian(
+            lambda v: np.r_[self._change(v[:n], v[n:]), self._measure(v[:n], v[n:])], np.r_[self.x0, self.u0]
+        )
+        whole = System(J[:n, :n] + np.eye(n) * bool(self.dt), J[:n, n:], J[n:, :n], J[n:, n:], dt=self.dt)
+        whole = whole * System.delay(self.input_delays, dt=self.dt)
+        return Problem(
+            whole[:, :m].named(self.inputs, self.outputs),
+            name=name,
+            time_unit=time_unit,
+            disturbance=whole[:, m:] if self.disturbances else None,
+            u0=self.u0[:m].tolist(),
+            y0=self.y0.tolist(),
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"<NonlinearPlant ({', '.join(self.inputs)}) -> ({', '.join(self.outputs)}): {len(self.x0)} "
+            "states>"
+        )
+
+    def _change(self, x: Array, u: Array) -> Array:
+        moved = np.asarray(self._model(x.copy(), u.copy()), float).ravel()
+        return moved - x if self.dt else moved
+
+    def _measure(self, x: Array, u: Array) -> Array:
+        return np.asarray(self._output(x.copy(), u.copy()), float).ravel()
+
+    def _after(self, x: Array, u: Array, span: float) -> Array:
+        """The state after `span` under a constant input; NaN if it runs away."""
+        sizes = np.maximum(np.abs(self.x0), np.abs(x))
+        floor = TOLERANCE * np.where(sizes > 0, sizes, 1e-3)
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("error", integrate.ODEintWarning)
+            try:
+                if self.dt:
+                    return x + self._change(x, u)
+                path = integrate.odeint(
+                    lambda x, t: self._change(x, u), x, [0, span], rtol=TOLERANCE, atol=floor, mxstep=20_000
+                )
+            except (integrate.ODEintWarning, OverflowError):
+                return x * np.nan
+        return np.asarray(path[-1])
+
+    def _equilibrium(self, guess: Array) -> Array:
+        def is_at_rest(x: Array) -> bool:
+            point = np.r_[x, self.u0]
+            slopes = _jacobian(lambda v: self._change(v[: len(x)], v[len(x) :]), point)
+            sizes = np.abs(slopes) @ np.maximum(np.abs(point), 1e-3)
+            return bool((np.abs(self._change(x, self.u0)) <= TOLERANCE * sizes).all())
+
+        with np.errstate(all="ignore"):
+            if is_at_rest(guess):
+                return guess
+            for method in ("hybr", "lm"):  # The second also copes with integrators.
+                found = optimize.root(self._change, guess, args=(self.u0,), method=method, tol=1e-13).x
+                if is_at_rest(found):
+                    return np.asarray(found)
+        raise InputError(
+            f"No equilibrium was found from x0, where the states change by {self._change(guess, self.u0)}. "
+            "Give "
+            "a better guess, or a u0 that holds the plant at rest."
+        )
+
+
+def _states(x: Array, u: Array) -> Array:
+    return x
+
+
+def _jacobian(function: Callable[[Array], Array], point: Array) -> Array:
+    steps = EPS ** (1 / 3) * np.where(np.abs(point) > 1e-9, np.abs(point), 1.0)
+    return np.column_stack(
+        [(function(point + step) - function(point - step)) / (2 * step.max()) for step in np.diag(steps)]
+    )

@@ -1,0 +1,159 @@
+"""What happens in a simulation, and what a study varies."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from unbraid.model.checks import (
+    Numbers,
+    is_list,
+    located,
+    one_of,
+    real_number,
+    rectangular,
+    suggestion,
+    whole_number,
+)
+from unbraid.model.errors import InputError
+from unbraid.model.signals import Signal, signal
+
+MAX_RUNS = 1_000_000
+VARIED = ("gain", "time_constant", "delay")
+TUNED = ("time_constant", "max_sensitivity")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Scenario:
+    """A [scenario.NAME] table of a plant file. Without any signal, it steps each of them in turn.
+
+    Attributes
+    ----------
+    references, disturbances
+        Signals by name, or a list with one for each. They add to the operating point. A signal is a number
+        (a step at t = 0), ``{"step": 1, "at": 10}``, ``{"ramp": 0.1, "at": 0, "until": 5}``,
+        ``{"sine": 1, "period": 30}``, ``{"csv": path, "column": name}``, ``{"t": [...], "values": [...]}``,
+        a function of time, or a list of those, which add up.
+    duration, step
+        The step is that of the simulation. A sample time must be a multiple of it.
+    noise, quantization, seed
+        For each measurement: the standard deviation of its white noise, and its resolution.
+    u_min, u_max, rate_max
+        Of the actuators. The controller does not know of them.
+    computation_delay
+        From measuring to acting.
+    plant
+        The true plant, if it is not the model: a system, a Problem, or a NonlinearPlant.
+    factors
+        On the true plant's parameters, named as in a study: ``{"gain": 1.2, "delay[top, steam]": 0.8}``.
+    continuous
+        Run the controller as it was before sampling, with no limits of its own.
+    """
+
+    name: str = "scenario"
+    references: Any = ()
+    disturbances: Any = ()
+    duration: float | None = None
+    step: float | None = None
+    noise: Numbers | None = None
+    quantization: Numbers | None = None
+    seed: int = 0
+    u_min: Numbers | None = None
+    u_max: Numbers | None = None
+    rate_max: Numbers | None = None
+    computation_delay: float = 0.0
+    plant: Any = None
+    factors: Mapping[str, float] = field(default_factory=dict)
+    continuous: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name.strip():
+            raise InputError("A scenario's name must be text, and not empty.")
+        for key in ("references", "disturbances"):
+            object.__setattr__(self, key, signals(getattr(self, key), key))
+        for key in ("duration", "step"):
+            if getattr(self, key) is not None:
+                real_number(getattr(self, key), key, above=0)
+        real_number(self.computation_delay, "computation_delay", least=0)
+        whole_number(self.seed, "seed", 0, 2**63 - 1)
+        if not isinstance(self.continuous, bool):
+            raise InputError("continuous must be true or false.")
+        for key, factor in _table(self.factors, "factors", "{gain = 1.2}").items():
+            check_factor(factor, key)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class StudyPlan:
+    """The [study] table of a plant file."""
+
+    runs: int | None = None
+    seed: int = 0
+    distribution: str = "uniform"
+    gain: Any = None
+    time_constant: Any = None
+    delay: Any = None
+    grid: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    tuning: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.runs is not None:
+            whole_number(self.runs, "runs", 1, MAX_RUNS)
+        whole_number(self.seed, "seed", 0, 2**63 - 1)
+        one_of(self.distribution, ("uniform", "normal"), "distribution")
+        for key in VARIED:
+            given = getattr(self, key)
+            rows = rectangular(given, key) if is_list(given) else [[0 if given is None else given]]
+            for spread in (item for row in rows for item in row):
+                if real_number(spread, key, least=0) >= (math.inf if key == "gain" else 1) or spread > 10:
+                    raise InputError(f"{key} = {spread:g} is too wide. It is a share: 0.2 stands for ±20%.")
+        for name in ("grid", "tuning"):
+            for key, values in _table(getattr(self, name), name, "{time_constant = [1, 2]}").items():
+                if not is_list(values) or not len(values):
+                    raise InputError(f"{name}.{key} must be a list of values, such as [0.8, 1, 1.2].")
+                if name == "tuning":
+                    one_of(key, TUNED, "A key of tuning")
+                for value in values if name == "grid" else ():
+                    check_factor(value, key)
+
+
+def check_factor(factor: Any, name: str) -> None:
+    kind = one_of(name.partition("[")[0].strip(), VARIED, "The name of a factor")
+    what = f"The factor on {name}"
+    real_number(
+        factor, what, above=0 if kind == "time_constant" else None, least=0 if kind == "delay" else None
+    )
+
+
+def signals(given: Any, what: str, folder: Path = Path()) -> dict[str, Signal] | tuple[Signal, ...]:
+    if not isinstance(given, Mapping) and not is_list(given):
+        raise InputError(f"{what} must be a table of signals by name, or a list such as [1, 0].")
+    found: dict[Any, Signal] = {}
+    for key, item in given.items() if isinstance(given, Mapping) else enumerate(given, 1):
+        with located(f"{what}, {key}"):
+            found[key] = signal(item, folder)
+    return found if isinstance(given, Mapping) else tuple(found.values())
+
+
+def in_order(given: Any, what: str, *namings: Sequence[str]) -> list[Signal]:
+    """One signal for each name. Each naming is another way to call them."""
+    count = len(namings[0])
+    if not isinstance(given, Mapping):
+        if len(given) not in (0, count):
+            raise InputError(
+                f"{what} has {len(given)} signals; give one for each of {', '.join(namings[0])}."
+            )
+        return list(given) or [()] * count
+    positions = {name: k for names in reversed(namings) for k, name in enumerate(names)}
+    found: list[Signal] = [()] * count
+    for name, terms in given.items():
+        if name not in positions:
+            raise InputError(f"{what} has no signal {name!r}. {suggestion(str(name), positions)}")
+        found[positions[name]] += terms
+    return found
+
+
+def _table(given: Any, what: str, example: str) -> Mapping[str, Any]:
+    if not isinstance(given, Mapping) or not all(isinstance(key, str) for key in given):
+        raise InputError(f"{what} must be a table, such as {example}.")
+    return given

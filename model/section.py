@@ -1,0 +1,107 @@
+"""A discrete system as part of a program."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from unbraid.model.matrices import Array
+from unbraid.model.program import Builder, Kind, Program
+from unbraid.model.system import System, split_samples
+
+
+class Section:
+    """The rows [outputs; signals sent into delay lines; increments] are sums of [states; inputs; delayed].
+
+    A row is computed when it is first needed. `factor` may add rows, and a column for each row, so that rows
+    share their work. With `compensated`, each state carries the round-off of its sum along (Kahan).
+    """
+
+    def __init__(
+        self,
+        builder: Builder,
+        system: System,
+        *,
+        factor: Callable[[Array], Array] | None = None,
+        compensated: Sequence[bool] = (),
+    ) -> None:
+        self.builder, self.system = builder, system
+        (p, m), n = system.shape, system.order
+        direct = np.hstack([system.C, system.D])
+        feeds: dict[bytes, int] = {}  # Delays of the same signal share a line.
+        senders = [feeds.setdefault((row + 0.0).tobytes(), k) for k, row in enumerate(direct[p:], p)]
+        self.lines = {row: builder.line() for row in feeds.values()}
+        whole, fraction = split_samples(system.delays / system.dt)
+        self.reads = [
+            (self.lines[row], int(w), f) for row, w, f in zip(senders, whole, fraction, strict=True)
+        ]
+        matrix = np.vstack([direct[[*range(p), *self.lines]], np.hstack([system.A - np.eye(n), system.B])])
+        self.names = [f"out{k}" for k in range(p)] + [f"into{line}" for line in self.lines.values()]
+        self.names += [f"dx{k}" for k in range(n)]
+        self.matrix, self.width = factor(matrix) if factor else matrix, matrix.shape[1]
+        self.names += [f"sum{k}" for k in range(len(self.matrix) - len(matrix))]
+        self.states = [builder.number(Kind.STATE, f"x{k}") for k in range(n)]
+        self.compensated = list(compensated) or [False] * n
+        self.known = dict(enumerate(self.states))
+        self.first_delayed, self.earlier = n + m, 0
+        self.taps: dict[tuple[int, int], int] = {}
+
+    def give(self, inputs: Sequence[int], first: int = 0) -> None:
+        """Inputs may come late, if the outputs that are asked for before do not depend on them."""
+        self.known |= dict(enumerate(inputs, len(self.states) + first))
+
+    def outputs(self, rows: Sequence[int] | None = None) -> list[int]:
+        return [self._column(self.width + row) for row in rows or range(self.system.shape[0])]
+
+    def advance(self) -> None:
+        """End the sample. `outputs` are then those of the next one, but for the direct term."""
+        builder, p, count = self.builder, self.system.shape[0], len(self.lines)
+        sent = [self._column(self.width + p + k) for k in range(count)]
+        new = {}
+        for k, state in enumerate(self.states):
+            step = self._column(self.width + p + count + k)
+            if self.compensated[k]:
+                lost = builder.number(Kind.RESIDUE, f"lost{k}")
+                step = builder.sum(f"step{k}", [step, lost], [1, 1])
+            new[k] = builder.updates[state] = builder.sum(f"next{k}", [state, step], [1, 1])
+            if self.compensated[k]:
+                moved = builder.sum(f"moved{k}", [new[k], state], [1, -1])
+                builder.updates[lost] = builder.sum(f"rest{k}", [step, moved], [1, -1])
+        for line, value in zip(self.lines.values(), sent, strict=True):
+            builder.push(line, value)
+        self.known, self.taps, self.earlier = new, {}, 1
+
+    def _column(self, column: int) -> int:
+        if column in self.known:
+            return self.known[column]
+        if column >= self.width:
+            row = self.matrix[column - self.width]
+            used = row.nonzero()[0]
+            name, weights = self.names[column - self.width], row[used]
+            sources = [self._column(k) for k in used.tolist()]
+        else:
+            line, lag, part = self.reads[column - self.first_delayed]
+            name, weights = f"delayed{column - self.first_delayed}", [1 - part, part][: 1 + bool(part)]
+            sources = [self._tap(line, lag - self.earlier + k) for k in range(len(weights))]
+        self.known[column] = self.builder.sum(name, sources, weights)
+        return self.known[column]
+
+    def _tap(self, line: int, lag: int) -> int:
+        if (line, lag) not in self.taps:
+            self.taps[line, lag] = self.builder.tap(line, lag)
+        return self.taps[line, lag]
+
+
+def program_of(system: System, before: Array, after: Array, *, ahead: bool = False) -> Program:
+    """The system between the levels `before` and `after` of its inputs and outputs.
+
+    With `ahead`, it has no direct term, and the program returns the outputs of the next sample.
+    """
+    builder = Builder()
+    section = Section(builder, system)
+    section.give(builder.shifted("moved", builder.inputs("u", system.shape[1]), -before))
+    if ahead:
+        section.advance()
+    outputs = builder.shifted("y", section.outputs(), after)
+    if not ahead:
+        section.advance()
+    return builder.program(outputs)

@@ -1,0 +1,126 @@
+"""References and disturbances over time. A signal is a sum of terms, and each term a small table."""
+
+import math
+import os
+import reprlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from unbraid.model.checks import is_list, real_array, real_number, suggestion
+from unbraid.model.errors import InputError
+from unbraid.model.matrices import Array
+from unbraid.model.spreadsheet import read_table
+
+Term = dict[str, Any]
+Signal = tuple[Term, ...]
+# The first key names the kind of term.
+_KEYS = (
+    ("step", "at"),
+    ("ramp", "at", "until"),
+    ("sine", "period", "phase", "at"),
+    ("values", "t", "hold"),
+    ("csv", "column", "hold"),
+    ("function",),
+)
+
+
+def signal(given: Any, folder: Path = Path()) -> Signal:
+    """From a number, a table, a function of time, or a list of those. Files are read here."""
+    terms = given if is_list(given) else [given]
+    return tuple(term for item in terms if (term := _term(item, folder)).get("step") != 0)
+
+
+def events(terms: Signal) -> list[float]:
+    """Times that a run should reach."""
+    return [
+        term["t"][-1] if "t" in term else term.get("until", term.get("at", 0.0)) + 3 * term.get("period", 0)
+        for term in terms
+    ]
+
+
+def add_values(total: Array, terms: Signal, first: int, step: float, side: str = "after") -> None:
+    """Add the signal at steps `first`, `first` + 1, ..: just "before" each, just "after", or its "mean".
+
+    The mean is over the step that begins there. Before t = 0 every signal is zero.
+    """
+    for term in terms:
+        if "step" in term:
+            edge = round(term["at"] / step, 6) - first
+            whole = math.floor(edge) + 1 if side == "before" else math.ceil(edge)
+            total[max(whole, 0) :] += term["step"]
+            if side == "mean" and 0 < whole <= len(total):
+                total[whole - 1] += term["step"] * (whole - edge)
+        else:
+            offset = {"before": -1e-9, "after": 1e-9, "mean": 0.5}[side]
+            t = (first + offset + np.arange(len(total))) * step
+            total[t > 0] += _smooth(term, t[t > 0])
+
+
+def _smooth(term: Term, t: Array) -> Array:
+    if "ramp" in term:
+        return np.asarray(term["ramp"] * (t.clip(term["at"], term.get("until")) - term["at"]))
+    if "sine" in term:
+        angle = 2 * np.pi * (t - term["at"]) / term["period"] + math.radians(term["phase"])
+        return np.asarray(term["sine"] * np.sin(angle) * (t > term["at"]))
+    if "function" in term:
+        return real_array([term["function"](time) for time in t.tolist()], "A signal's function values", 1)
+    if term["hold"]:
+        return np.asarray(np.r_[0.0, term["values"]][np.searchsorted(term["t"], t)])
+    return np.asarray(np.interp(t, term["t"], term["values"], left=0.0))
+
+
+def _term(item: Any, folder: Path) -> Term:
+    if not isinstance(item, Mapping):
+        item = {"function" if callable(item) else "step": item}
+    keys = next((keys for keys in _KEYS if keys[0] in item), None)
+    if not keys or ("function" in item and not callable(item["function"])):
+        raise InputError(
+            f"{reprlib.repr(dict(item))} is no signal. Give step, ramp, sine, values or csv, as in "
+            "{step = 1, at = 10}."
+        )
+    for key in item.keys() - set(keys):
+        raise InputError(f"a {keys[0]} has no key {key!r}. {suggestion(str(key), keys)}")
+    if keys[0] in ("values", "csv"):
+        return _series(item, folder)
+    if keys[0] == "function":
+        return dict(item)
+    term = {keys[0]: real_number(item[keys[0]], keys[0]), "at": real_number(item.get("at", 0), "at", least=0)}
+    if "until" in item:
+        term["until"] = real_number(item["until"], "until", above=term["at"])
+    if keys[0] == "sine":
+        term["period"] = real_number(item.get("period"), "The period of a sine", above=0)
+        term["phase"] = real_number(item.get("phase", 0), "phase")
+    return term
+
+
+def _series(item: Mapping[str, Any], folder: Path) -> Term:
+    if "csv" in item:
+        if not isinstance(item["csv"], str | os.PathLike):
+            raise InputError('csv must be a path in quotes, as in {csv = "feed.csv"}.')
+        names, table = read_table(folder / item["csv"])
+        t, values = table[:, 0], table[:, _column(item.get("column"), names, str(item["csv"]))]
+    else:
+        t, values = real_array(item.get("t"), "t", 1), real_array(item["values"], "values", 1)
+    if len(t) != len(values) or not len(t):
+        raise InputError(f"there are {len(t)} times and {len(values)} values. Give one time per value.")
+    if (np.diff(t) < 0).any():
+        raise InputError(f"time runs backward after t = {t[np.argmax(np.diff(t) < 0)]:g}. Sort the rows.")
+    if not isinstance(hold := item.get("hold", False), bool):
+        raise InputError("hold must be true or false.")
+    return {"values": values.tolist(), "t": t.tolist(), "hold": hold}
+
+
+def _column(column: Any, names: list[str], path: str) -> int:
+    if column is None and len(names) == 2:
+        return 1
+    if type(column) is int and 2 <= column <= len(names):
+        return column - 1
+    if column and column in names[1:]:
+        return names.index(column, 1)
+    listed = ", ".join(repr(name) if name else str(k) for k, name in enumerate(names[1:], 2))
+    if not listed:
+        raise InputError(f"{path} has one column. Give the times in the first, and the values in the second.")
+    raise InputError(f"{path} has the times in its first column. Set column to one of {listed}.")

@@ -1,0 +1,73 @@
+"""Tables of numbers as spreadsheets save them, and text that is safe to put into one."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from unbraid.model.checks import located
+from unbraid.model.errors import InputError
+from unbraid.model.matrices import Array
+from unbraid.model.textfile import read_text
+
+_NUMBER = re.compile(r"[-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?")
+
+
+def read_table(path: Path) -> tuple[list[str], Array]:
+    """The names of the columns, which may be empty, and the numbers.
+
+    Title rows and empty rows are skipped.
+    """
+    with located(str(path)):
+        text = read_text(path).replace("\N{MINUS SIGN}", "-")
+        last = next((line for line in reversed(text.splitlines()) if re.search("[0-9]", line)), "")
+        separator = next((mark for mark in ";\t," if mark in last), " ")
+        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+        try:
+            lines = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+        except csv.Error as error:
+            raise InputError(f"line {reader.line_num} is no CSV ({error}). Save the sheet as CSV.") from None
+        lines = [(number, row) for number, row in lines if any(row)]
+        first = next((k for k, (_, row) in enumerate(lines) if _begins_with_number(row)), None)
+        if first is None:
+            raise InputError(
+                "no row starts with a number. Give plain numbers, with times in the first column."
+            )
+        body = lines[first:]
+        used = sorted({k for _, row in body for k, cell in enumerate(row) if cell})
+        titles = lines[first - 1][1] if first else []
+        if any(titles[:1]) and 1 < len(titles) < len(used) and separator == ",":
+            raise InputError(
+                f"there are {len(titles)} names over {len(used)} columns. With decimal commas, separate the "
+                "columns by semicolons."
+            )
+        cells = [cell for _, row in body for cell in row]
+        if any("," in cell for cell in cells) and any("." in cell for cell in cells):
+            raise InputError("numbers have both points and commas. Save them with no thousands separator.")
+        table = [[_number(row, k, number, separator) for k in used] for number, row in body]
+        return [titles[k] if k < len(titles) else "" for k in used], np.array(table)
+
+
+def csv_line(cells: Iterable[str]) -> str:
+    """One row. A spreadsheet takes none of its cells for a formula."""
+    text = io.StringIO()
+    safe = (f"'{cell}" if cell.lstrip()[:1] in tuple("=+-@") else cell for cell in cells)
+    csv.writer(text).writerow(safe)
+    return text.getvalue().removesuffix("\r\n")
+
+
+def _begins_with_number(row: list[str]) -> bool:
+    return bool(_NUMBER.fullmatch(next(cell for cell in row if cell)))
+
+
+def _number(row: list[str], column: int, line: int, separator: str) -> float:
+    cell, place = row[column] if column < len(row) else "", f"line {line}, column {column + 1}"
+    if separator == "," and re.fullmatch(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}", cell):
+        raise InputError(f"{place}: {cell!r} may hold a decimal comma or a thousands separator. Use a point.")
+    if not _NUMBER.fullmatch(cell) or not math.isfinite(value := float(cell.replace(",", "."))):
+        raise InputError(f"{place}: {repr(cell[:40]) if cell else 'an empty cell'} is no number. Correct it.")
+    return value

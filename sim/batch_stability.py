@@ -1,0 +1,188 @@
+"""Stability of many sampled loops with their true delays, by the argument principle.
+
+Each loop's characteristic function is divided by the nominal one. The quotient is smooth, and its winding on
+the unit circle counts the roots that have crossed. A run for which the grid is too coarse stays undecided.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numba import njit
+
+from unbraid.model import loop
+from unbraid.model.errors import UnsupportedError
+from unbraid.model.matrices import Array, spectral_radius
+from unbraid.model.stability import unstable_poles
+from unbraid.sim.batch import Held
+from unbraid.sim.setup import Setup
+
+MAX_FREQUENCIES = 20_000
+MAX_TURN = 1.0  # Of the quotient's logarithm, from one frequency to the next.
+
+
+@dataclass(frozen=True)
+class Verdicts:
+    setup: Setup
+    nominal: Held
+    longest: float  # The longest delay of any run.
+
+    def __call__(self, held: Held) -> tuple[Array, Array]:
+        """Masks of the stable runs, and of the undecided ones."""
+        stable, undecided = np.zeros(len(held.A), bool), np.ones(len(held.A), bool)
+        for grid in self._grids:
+            if not undecided.any():
+                break
+            logarithms, loud = self._logarithms(held.part(undecided), *grid[:-1])
+            steps = np.diff(logarithms - grid[-1], prepend=0)
+            turns = steps.imag - 2 * np.pi * np.round(steps.imag / (2 * np.pi))
+            smooth = (steps.real**2 + turns**2)[:, 1:].max(axis=1) < MAX_TURN**2
+            # At rest the quotient is real. If it is not yet, a root is slower than the grid.
+            decided = smooth & ~loud & (np.abs(np.sin(turns[:, 0])) < 0.5)
+            count = self._nominal_count - np.round(turns[:, 1:].sum(axis=1) / np.pi)
+            stable[undecided] = count == 0
+            undecided[undecided] = ~decided | (count < 0)
+        return stable & ~undecided, undecided
+
+    @cached_property
+    def _nominal_count(self) -> float:
+        try:
+            return unstable_poles(self.setup.closed())
+        except UnsupportedError:
+            return -np.inf
+
+    @cached_property
+    def _grids(self) -> list[tuple[Array, Array, int, Array]]:
+        """Coarse, then fine: frequencies, the feedback there, how many are dense, and the nominal values."""
+        setup, dt, grids = self.setup, self.setup.sample_time, []
+        plant, feedback = setup.truth._measured, setup.feedback
+        longest = self.longest + 2 * feedback.delays.max(initial=0) + dt
+        known = np.r_[loop.speeds(plant), 1 / np.array(setup.loop._response_times)]
+        for fineness in (1, 6):
+            base = np.union1d(
+                loop.frequencies(feedback, plant, per_decade=6 * fineness, also=known / fineness**4),
+                [np.pi / dt],
+            )
+            sizes = np.abs(feedback.frequency_response(base)) @ np.abs(plant.frequency_response(base))
+            loud = np.flatnonzero(
+                ~(spectral_radius(np.nan_to_num(sizes)) < self._quiet / (1.5 + fineness / 2))
+            )
+            top = base[min(loud.max(initial=0) + 1, len(base) - 1)]
+            if (count := int(top * longest * fineness / 0.8) + 2) < MAX_FREQUENCIES:
+                grid = np.union1d(base, np.linspace(0, top, count)[1:])
+                parts = grid, feedback.frequency_response(grid), int((grid <= top).sum())
+                nominal = self._logarithms(self.nominal, *parts)[0][0]
+                grids.append((*parts, nominal))
+        return grids
+
+    @property
+    def _quiet(self) -> float:
+        """Under this loop gain the delays cannot turn the phase by a whole round between two frequencies."""
+        return min(0.6, 2.4 / self.setup.feedback.shape[0])
+
+    def _logarithms(self, held: Held, grid: Array, K: Array, dense: int) -> tuple[Array, Array]:
+        held = held.feedback_part(*self.setup.feedback.shape)
+        lags, which = np.unique(held.lags, return_inverse=True)
+        arrays = held.A, held.C, held.inputs, lags, which, held.recent, held.older, held.direct, K
+        logarithms, gains = _characteristic(
+            *(np.array(part, order="C") for part in arrays), grid * self.setup.sample_time, dense
+        )
+        return logarithms, ~(gains < self._quiet)
+
+
+@njit(inline="always", error_model="numpy")  # type: ignore[untyped-decorator]
+def _eliminate(M: Array, product: complex, scale: float) -> tuple[complex, float]:
+    """Gauss-Jordan on [left | right], in place. Multiplies product·exp(scale) by the determinant."""
+    rows, columns = M.shape
+    for k in range(rows):
+        best, size = k, 0.0
+        for i in range(k, rows):
+            if abs(M[i, k].real) + abs(M[i, k].imag) > size:
+                best, size = i, abs(M[i, k].real) + abs(M[i, k].imag)
+        if best != k:
+            product = -product
+            for j in range(k, columns):
+                M[k, j], M[best, j] = M[best, j], M[k, j]
+        product *= M[k, k]
+        size = abs(product.real) + abs(product.imag)
+        if not 1e-80 < size < 1e80:
+            product, scale = product * (1 / size), scale + np.log(size)
+        inverse = M[k, k].conjugate() * (1 / (M[k, k].real ** 2 + M[k, k].imag ** 2))
+        for j in range(k + 1, columns):
+            M[k, j] *= inverse
+        for i in range(rows):
+            if i != k and M[i, k] != 0:
+                for j in range(k + 1, columns):
+                    M[i, j] -= M[i, k] * M[k, j]
+    return product, scale
+
+
+@njit(cache=True, nogil=True, error_model="numpy")  # type: ignore[untyped-decorator]
+def _characteristic(
+    A: Array,
+    C: Array,
+    inputs: Array,
+    lags: Array,
+    which: Array,
+    recent: Array,
+    older: Array,
+    direct: Array,
+    K: Array,
+    angles: Array,
+    dense: int,
+) -> tuple[Array, Array]:
+    """log(det(zI - A) det(I - K G)) by run and angle, and a bound on the loop gain past the dense ones."""
+    (runs, n, _), (_, m, p) = A.shape, K.shape
+    logarithms, gains = np.empty((runs, len(angles)), np.complex128), np.zeros(runs)
+    M, G, L = (
+        np.empty((n, n + m), np.complex128),
+        np.empty((p, m), np.complex128),
+        np.empty((m, m), np.complex128),
+    )
+    sizes, vector, image = np.empty((m, m)), np.empty(m), np.empty(m)
+    for f, angle in enumerate(angles):
+        z = complex(np.cos(angle), np.sin(angle))
+        back, gain, delays = z.conjugate(), np.abs(K[f]), np.exp(-1j * angle * lags)
+        for run in range(runs):
+            for i in range(n):
+                for j in range(n):
+                    M[i, j] = -A[run, i, j]
+                M[i, i] += z
+                for j in range(m):
+                    M[i, n + j] = 0
+            G.fill(0)
+            for path in range(len(inputs)):
+                j, late = inputs[path], delays[which[run, path]]
+                for i in range(n):
+                    if recent[run, path, i]:
+                        M[i, n + j] += late * (recent[run, path, i] + back * older[run, path, i])
+                for i in range(p):
+                    if direct[run, path, i]:
+                        G[i, j] += late * back * direct[run, path, i]
+            product, scale = _eliminate(M, 1 + 0j, 0.0)
+            for i in range(p):
+                for k in range(n):
+                    if C[i, k]:
+                        for j in range(m):
+                            G[i, j] += C[i, k] * M[k, n + j]
+            for i in range(m):
+                for j in range(m):
+                    L[i, j] = i == j
+                    for k in range(p):
+                        L[i, j] -= K[f, i, k] * G[k, j]
+            product, scale = _eliminate(L, product, scale)
+            size = scale + np.log(product.real**2 + product.imag**2) / 2
+            logarithms[run, f] = complex(size, np.arctan2(product.imag, product.real))
+            if f >= dense:
+                sizes[:], vector[:], bound = 0, 1, 0.0
+                for k, j in np.ndindex(p, m):
+                    for i in range(m):
+                        sizes[i, j] += gain[i, k] * np.sqrt(G[k, j].real ** 2 + G[k, j].imag ** 2)
+                for _ in range(3):  # Power steps, which bound the spectral radius from above.
+                    bound, image[:] = 0.0, 0
+                    for i, j in np.ndindex(m, m):
+                        image[i] += sizes[i, j] * vector[j]
+                    for i in range(m):
+                        bound, vector[i] = max(bound, image[i] / vector[i]), image[i] + 0.1 * vector[i]
+                gains[run] = max(gains[run], bound)
+    return logarithms, gains

@@ -1,0 +1,61 @@
+"""The runs of a study: every point of the grid, with the same random draws at each."""
+
+import itertools
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from unbraid.model.checks import is_list
+from unbraid.model.errors import InputError
+from unbraid.model.matrices import Array
+from unbraid.model.scenario import MAX_RUNS, VARIED, StudyPlan
+from unbraid.sim.family import Family
+
+DEFAULT_RUNS = 1000
+DEFAULT_SPREAD = 0.1
+SIGMAS = 3  # A normal distribution has its spread at this many standard deviations, and is cut there.
+
+
+def factors_of(plan: StudyPlan, family: Family) -> Array:
+    """A row for each run. The first runs do not change when more are asked for."""
+    if not plan.grid and not plan.tuning and all(getattr(plan, kind) is None for kind in VARIED):
+        kinds = {item.kind for item in family.parameters}
+        plan = replace(plan, **dict.fromkeys(kinds, DEFAULT_SPREAD))  # type: ignore[arg-type]
+    spreads = _spreads(plan, family)
+    if plan.runs and plan.runs > 1 and not spreads.any():
+        raise InputError(
+            "runs counts random draws, but nothing is random. Give gain, time_constant or delay."
+        )
+    runs = (plan.runs or DEFAULT_RUNS) if spreads.any() else 1
+    total = runs * math.prod(len(values) for values in (*plan.grid.values(), *plan.tuning.values()))
+    if total > MAX_RUNS:
+        raise InputError(
+            f"The study has {total:,} runs, and the limit is {MAX_RUNS:,}. Thin out the grid or the runs."
+        )
+    draws, shape = np.random.default_rng(plan.seed), (runs, len(spreads))
+    if plan.distribution == "normal":
+        errors = (draws.standard_normal(shape) / SIGMAS).clip(-1, 1)
+    else:
+        errors = draws.uniform(-1, 1, shape)
+    points = np.ones((math.prod(map(len, plan.grid.values())), len(spreads)))
+    for name, column in zip(plan.grid, np.array(list(itertools.product(*plan.grid.values()))).T, strict=True):
+        points[:, family.chosen(name)] *= column[:, None]
+    return np.asarray(points[:, None, :] * (1 + spreads * errors)).reshape(-1, len(spreads))
+
+
+def _spreads(plan: StudyPlan, family: Family) -> Array:
+    spreads = np.zeros(len(family.parameters))
+    for kind in VARIED:
+        given = getattr(plan, kind)
+        if given is None or not np.any(given):
+            continue
+        for k in np.flatnonzero(family.chosen(kind)):
+            entry = family.parameters[k].entry
+            if is_list(given) and (entry is None or np.shape(given) != family.template.shape):
+                remedy = (
+                    "Give one number." if entry is None else "Give one number, or one for each entry of G."
+                )
+                raise InputError(f"The matrix for {kind} does not fit the plant's parameters. {remedy}")
+            spreads[k] = given[entry[0]][entry[1]] if entry and is_list(given) else given
+    return spreads

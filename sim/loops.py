@@ -1,0 +1,129 @@
+"""A plant and a controller, whoever designed it."""
+
+import copy
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from unbraid.model import loop
+from unbraid.model.checks import real_number
+from unbraid.model.convert import convert
+from unbraid.model.errors import InputError
+from unbraid.model.matrices import Array
+from unbraid.model.nonlinear import NonlinearPlant
+from unbraid.model.problem import Problem
+from unbraid.model.program import Program
+from unbraid.model.sampling import sample
+from unbraid.model.section import program_of
+from unbraid.model.stability import rates
+from unbraid.model.system import System
+from unbraid.sim.runner import Block
+
+# Makes a controller that starts at rest, for its inputs' and outputs' places on the bus.
+Plug = Callable[[list[int], list[int]], Block]
+
+
+class Loop:
+    """Your own controller around a plant, for `simulate` and `study`.
+
+    Parameters
+    ----------
+    plant
+        A Problem, a NonlinearPlant, or a plant as `unbraid.system` takes it.
+    controller
+        Continuous or discrete. With a column for each output, it sees reference minus measurement. Otherwise
+        its inputs are [references; measurements], and the sign of the feedback is inside it. The default is
+        the Problem's.
+    sample_time
+        A continuous controller is sampled by Tustin's rule, or as the Problem's target says. Without any
+        sample time it stays continuous.
+    """
+
+    def __init__(self, plant: Any, controller: Any = None, *, sample_time: float | None = None) -> None:
+        self._nonlinear = plant if isinstance(plant, NonlinearPlant) else None
+        plant = self._nonlinear.linearize() if self._nonlinear else plant
+        self.problem = problem = plant if isinstance(plant, Problem) else Problem(plant)
+        if controller is None and problem.controller is None:
+            raise InputError("A loop needs a controller. Give one, or add [controller] to the plant file.")
+        given = convert(problem.controller if controller is None else controller, "K")
+        (p, m), measured = problem.plant.shape, (problem.sensor or problem.plant).shape[0]
+        self.controller = loop.on_error(given) if given.shape == (m, p) == (m, measured) else given
+        if self.controller.shape != (m, p + measured):
+            raise InputError(
+                f"The controller is {given.shape[0]}×{given.shape[1]}. Give it a row for each of the {m} "
+                "inputs, "
+                f"and a column for each of the {p} errors, or {p + measured} for [references; measurements]."
+            )
+        asked = (
+            problem.target.sample_time
+            if sample_time is None
+            else real_number(sample_time, "sample_time", above=0)
+        )
+        times = [time for time in (given.dt, problem.plant.dt, asked) if time]
+        if times and max(times) > min(times) * (1 + 1e-9):
+            raise InputError(
+                f"The plant, the controller and sample_time have the sample times {times}. Give one."
+            )
+        self.sample_time = times[0] if times else 0.0
+        self._plug: Plug | None = None
+        self._keeps_limits = False
+
+    @classmethod
+    def _shipped(
+        cls,
+        problem: Problem,
+        controller: System,
+        sample_time: float,
+        program: Program,
+        times: tuple[float, ...],
+    ) -> "Loop":
+        """With the arithmetic of the generated code, whose response times are known."""
+        made = cls(problem, controller, sample_time=sample_time)
+        made.__dict__ |= {"_program": program, "_response_times": times, "_keeps_limits": True}
+        return made
+
+    def _with_plug(self, plug: Plug) -> "Loop":
+        other = copy.copy(self)
+        other._plug = plug
+        return other
+
+    @cached_property
+    def _program(self) -> Program:
+        return self._sampled_at(self.sample_time)
+
+    @cached_property
+    def _sampled(self) -> System:
+        return self._program.linear(self.sample_time)
+
+    def _sampled_at(self, sample_time: float) -> Program:
+        controller, (y, z, u) = self.controller, self.problem._rest
+        method = "zoh" if self.problem.target.discretization == "zoh" else "tustin"
+        sampled = (
+            controller
+            if controller.dt
+            else sample(controller, sample_time, method=method, prewarp=self.problem.target.prewarp)
+        )
+        return program_of(sampled, np.r_[y, z], u)
+
+    @cached_property
+    def _response_times(self) -> tuple[float, ...]:
+        """That of the slowest mode, for every channel."""
+        plant, p = self.problem._measured, self.problem.plant.shape[0]
+        controller = self._sampled if plant.dt else self.controller
+        plant = plant.pade(3)
+        if controller.dt and not plant.dt:
+            plant = sample(plant, controller.dt)
+        poles = rates(loop.closed(plant, loop.feedback_part(controller.pade(3), p)).poles(), plant.dt)
+        poles = poles[np.abs(poles) > 1e-9 * np.abs(poles).max(initial=0)]
+        speeds = np.maximum(np.abs(poles.real), np.abs(poles) / 50)
+        return (1 / float(speeds.min()) if len(speeds) else max(self.sample_time, 1.0),) * int(p)
+
+    @cached_property
+    def _scales(self) -> Array:
+        return loop.output_scales(self.problem.plant, float(np.mean(self._response_times)))
+
+    def __repr__(self) -> str:
+        time = f"sampled every {self.sample_time:g}" if self.sample_time else "continuous"
+        return f"<Loop around {self.problem.name}: a controller of {self.controller.order} states, {time}>"

@@ -1,0 +1,30 @@
+"""Software in the loop: the generated C, compiled for this machine, as a block of the simulator."""
+
+import ctypes
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from unbraid.sim.rigs.tools import shared_library
+from unbraid.sim.runner import Block
+
+
+class Host:
+    """`files` hold the controller and its adaptor, which wants the places on the bus ahead of the state."""
+
+    def __init__(self, files: Mapping[str, str | bytes]) -> None:
+        with tempfile.TemporaryDirectory(prefix="unbraid-", ignore_cleanup_errors=True) as folder:
+            path = Path(folder, "controller.so")
+            path.write_bytes(shared_library(files))
+            self.library = ctypes.CDLL(str(path))
+
+    def __call__(self, inputs: list[int], outputs: list[int]) -> Block:
+        # Filled with NaN, so that anything that the start misses will show.
+        memory = np.full((1, self.library.unbraid__size() // 8 + 1), -1, np.int64)
+        memory[0, : len(inputs + outputs)] = inputs + outputs
+        self.library.unbraid__start(ctypes.c_void_p(memory.ctypes.data))
+        return Block(
+            ctypes.cast(self.library.unbraid__step, ctypes.c_void_p).value or 0, memory, self.library
+        )

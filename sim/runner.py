@@ -1,0 +1,138 @@
+"""Blocks on a bus, run over time. Plants, controllers, emulators and boards are all blocks."""
+
+import ctypes
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from unbraid.model.matrices import Array
+from unbraid.sim.machine import stepper
+
+# Between segments an interrupt is noticed, and only one segment's signals are in memory.
+SEGMENT = 2**14
+_STEP = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p)
+
+
+@dataclass
+class Block:
+    """int function(void *memory, double *bus). Any result but zero ends the run."""
+
+    function: int
+    memory: Array  # A row for each run.
+    keep: Any = None  # What has to live as long as the function.
+    every_step: bool = True
+    errors: list[BaseException] = field(default_factory=list)
+
+
+def python_block(step: Callable[[Array], None], width: int) -> Block:
+    """For a function that works on the bus in place. It may raise."""
+    errors: list[BaseException] = []
+
+    def call(memory: int, bus: int) -> int:
+        try:
+            step(np.ctypeslib.as_array((ctypes.c_double * width).from_address(bus)))
+        except BaseException as error:  # It cannot pass through machine code.
+            errors.append(error)
+        return len(errors)
+
+    function = _STEP(call)
+    return Block(ctypes.cast(function, ctypes.c_void_p).value or 0, np.zeros((1, 1)), function, errors=errors)
+
+
+class Bus:
+    """Hands out places. The given signals come first, and of those the references."""
+
+    def __init__(self) -> None:
+        self.start: list[float] = []
+
+    def places(self, levels: Array) -> list[int]:
+        self.start += levels.tolist()
+        return list(range(len(self.start) - len(levels), len(self.start)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Circuit:
+    blocks: list[Block]
+    bus: Bus
+    y: list[int]
+    u: list[int]
+    table: Callable[[int, int], Array]  # The given signals, for a count of steps from a first one.
+    step: float
+    substeps: int = 1
+    runs: int = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trace:
+    """Each array has a row for each run. A run that diverged, or met an `error`, ends in NaN."""
+
+    t: Array
+    r: Array
+    y: Array
+    u: Array
+    measures: dict[str, Array]
+    diverged: Array
+    error: BaseException | None
+
+
+def run(circuit: Circuit, steps: int, rows: int) -> Trace:
+    """From t = 0 over `steps` steps, with at most about `rows` of them recorded."""
+    from unbraid.sim import kernel  # Loading numba takes half a second.
+
+    runs, p, start = circuit.runs, len(circuit.y), np.array(circuit.bus.start)
+    stride = -(-steps // rows) or 1
+    records = np.empty((2 * p + len(circuit.u), runs, steps // stride + 1))
+    outputs = np.zeros((runs, p), kernel.OUTPUT_TALLY)
+    inputs = np.zeros((runs, len(circuit.u)), kernel.INPUT_TALLY)
+    outputs["origin"] = outputs["reference"] = start[:p]
+    outputs["last_outside"], outputs["last_move"], inputs["previous"] = -1, -2, start[circuit.u]
+    blocks = np.empty((runs, len(circuit.blocks), 2), np.uintp)
+    for k, block in enumerate(circuit.blocks):
+        blocks[:, k, 0], blocks[:, k, 1] = (
+            block.function,
+            block.memory.ctypes.data + np.arange(runs) * block.memory.strides[0],
+        )
+    shape = (*circuit.y, *circuit.u), tuple(block.every_step for block in circuit.blocks), kernel.STRETCH
+    buses, stops, widest = np.tile(start, (runs, 1)), np.full(runs, -1), 0.0
+    length = max(SEGMENT // circuit.substeps, 1) * circuit.substeps
+    for first in range(0, steps + 1, length):
+        table = circuit.table(first, min(length, steps + 1 - first))
+        widest = max(
+            widest, np.abs([table[:p].min(axis=1) - start[:p], table[:p].max(axis=1) - start[:p]]).max()
+        )
+        arguments = first, circuit.substeps, stride, records, outputs, inputs, stops, float(widest)
+        code = stepper(len(table), *shape)
+        kernel.run_blocks(code[0], blocks, buses, table, *arguments)
+        if stops.min() >= 0:
+            break
+    for k in np.flatnonzero(stops >= 0).tolist():
+        records[:, k, -(-stops[k] // stride) :], outputs[k], buses[k] = np.nan, 0, 0
+    r, y, u = (part.transpose(1, 2, 0) for part in (records[:p], records[p : 2 * p], records[2 * p :]))
+    tail = slice(-(r.shape[1] // 10 + 1), None)
+    ends = np.abs(y[:, 0] - r[:, 0]) + np.abs(buses[:, circuit.y] - buses[:, :p])
+    reach = outputs["reach"]
+    others = (reach[:, None, :] * (1 - np.eye(p))).max(axis=2)
+    settled = np.maximum(outputs["last_outside"] + 1 - outputs["moved_at"], 0) * circuit.step
+    measures = {
+        "iae": (outputs["area"] - ends / 2) * circuit.step,
+        "peak_error": outputs["peak"],
+        "overshoot": outputs["beyond"] / np.where(reach > 0, reach, np.inf),
+        "settling_time": np.where(outputs["last_outside"] < steps, settled, np.inf),
+        "cross_coupling": outputs["quiet_peak"] / np.where(others > 0, others, np.inf),
+        "final_error": np.abs(y[:, tail] - r[:, tail]).max(axis=1),
+        "peak_input": inputs["peak"],
+        "input_travel": inputs["travel"],
+    }
+    t = np.arange(r.shape[1], dtype=float)
+    t *= stride * circuit.step
+    return Trace(
+        t=t,
+        r=r,
+        y=y,
+        u=u,
+        measures={name: np.where(stops[:, None] < 0, found, np.inf) for name, found in measures.items()},
+        diverged=stops >= 0,
+        error=next((error for block in circuit.blocks for error in block.errors), None),
+    )

@@ -1,0 +1,243 @@
+"""Run a study in chunks, on all cores or on a cluster. The chunks do not depend on the workers."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import joblib
+import numpy as np
+from tqdm import tqdm
+
+from unbraid.model.errors import InputError
+from unbraid.model.matrices import Array
+from unbraid.model.problem import Problem
+from unbraid.model.scenario import Scenario, StudyPlan
+from unbraid.sim.batch import Batch
+from unbraid.sim.batch_stability import Verdicts
+from unbraid.sim.cases import Plan, plans
+from unbraid.sim.draws import factors_of
+from unbraid.sim.family import Family
+from unbraid.sim.loops import Loop
+from unbraid.sim.runner import Trace, run
+from unbraid.sim.setup import Setup
+from unbraid.sim.study_results import Outcome, Study
+
+ENVELOPE_ROWS = 200
+MAX_TRACES = 20_000  # The envelopes of a larger study are those of every n-th run.
+CHUNK_RUNS, SINGLE_CHUNK_RUNS = 1000, 8
+# A chunk stays under this many steps and this many numbers, so that it is soon done and fits the memory.
+CHUNK_STEPS, CHUNK_NUMBERS = 2e7, 4e6
+# Starting processes costs as much as this many runs that are built one by one.
+PROCESS_START = 300
+
+
+@dataclass(frozen=True, eq=False)
+class Bench:
+    """One loop in one scenario, with its cases."""
+
+    setup: Setup
+    cases: list[Plan]
+    largest: Array  # Of each factor.
+
+    @cached_property
+    def family(self) -> Family:
+        return Family.of(self.setup.truth.plant)
+
+    @cached_property
+    def batch(self) -> Batch | None:
+        return Batch.of(self.setup, self.family)
+
+    @cached_property
+    def grids(self) -> list[tuple[float, int]]:
+        durations = [
+            plan.duration * (3 if plan.is_unit_step and not self.setup.scenario.duration else 1)
+            for plan in self.cases
+        ]
+        steps = [
+            plan.step(duration, between=False) for plan, duration in zip(self.cases, durations, strict=True)
+        ]
+        return [
+            (step, plan.steps(time, step))
+            for plan, time, step in zip(self.cases, durations, steps, strict=True)
+        ]
+
+    @cached_property
+    def longest(self) -> float:
+        """No path through the plant is later than this."""
+        sensor, times = self.setup.truth.sensor, self.family.spread(self.largest)[1]
+        return float(
+            times.max() + (sensor.delays.sum() if sensor else 0) + self.setup.scenario.computation_delay
+        )
+
+    @cached_property
+    def verdicts(self) -> Verdicts | None:
+        if not self.batch:
+            return None
+        nominal = self.batch.held(np.ones((1, len(self.largest))), self.setup.sample_time)
+        verdicts = Verdicts(self.setup, nominal, self.longest)
+        verdicts(nominal)  # Its grids are made once, not in every worker.
+        return verdicts
+
+    @property
+    def chunk(self) -> int:
+        if not (self.batch and self.verdicts):
+            return SINGLE_CHUNK_RUNS
+        process = self.batch.process
+        lines = process.shape[1] * (self.longest + process.delays.max()) / self.grids[0][0]
+        numbers = (
+            lines
+            + process.order * (process.order + 3 * len(process.delays))
+            + len(self.setup.loop._program.values)
+        )
+        numbers += sum(self.setup.loop._program.line_lengths.values()) + ENVELOPE_ROWS * sum(process.shape)
+        steps = sum(steps for _, steps in self.grids)
+        return max(int(min(CHUNK_RUNS, CHUNK_STEPS / steps, CHUNK_NUMBERS / numbers)), 1)
+
+    def member(self, factors: Array) -> Setup:
+        setup = self.setup
+        if (factors == 1).all():
+            return replace(setup)
+        truth = Problem(
+            self.family.member(factors), sensor=setup.truth.sensor, disturbance=setup.truth.disturbance
+        )
+        return replace(setup, scenario=replace(setup.scenario, plant=truth, factors={}))
+
+    def outcomes(self, factors: Array, traced: Array) -> dict[str, Outcome]:
+        cases = list(zip(self.cases, self.grids, strict=True))
+        if self.batch and self.verdicts:
+            held = {
+                step: self.batch.held(factors, step) for step in {self.setup.sample_time, *dict(self.grids)}
+            }
+            stable, undecided = self.verdicts(held[self.setup.sample_time])
+            stable[undecided] = [bool(self.member(row).stable) for row in factors[undecided]]
+            y0, z0, u0 = self.setup.loop.problem._rest
+            levels = np.r_[u0, np.zeros(len(self.setup.used))], np.r_[y0, z0]
+            plants = {step: held[step].program(*levels) for step in dict(self.grids)}
+            circuits = [
+                [self.setup.circuit(p.signals, step, plants[step], len(factors))] for p, (step, _) in cases
+            ]
+        else:
+            members = [self.member(row) for row in factors]
+            stable = np.array([bool(member.stable) for member in members])
+            circuits = [[member.circuit(p.signals, step) for member in members] for p, (step, _) in cases]
+        return {
+            plan.name: _outcome([run(circuit, steps, ENVELOPE_ROWS) for circuit in group], stable, traced)
+            for (plan, (_, steps)), group in zip(cases, circuits, strict=True)
+        }
+
+
+def study(
+    loops: Sequence[tuple[Mapping[str, Any], Loop]],
+    scenarios: Sequence[Scenario],
+    plan: StudyPlan,
+    *,
+    workers: int | None,
+    scheduler: str | None,
+    progress: bool | None,
+) -> Study:
+    """`loops` has a loop for each tuning."""
+    planned = [plans(loop, scenarios, loads=False) for _, loop in loops]
+    family = Family.of(planned[0][0].setup.truth.plant)
+    factors = factors_of(plan, family)
+    benches = [
+        [
+            Bench(setup, [p for p in cases if p.setup is setup], factors.max(axis=0))
+            for setup in dict.fromkeys(p.setup for p in cases)
+        ]
+        for cases in planned
+    ]
+    for bench, first in ((b, f) for group in benches for b, f in zip(group, benches[0], strict=True)):
+        _check(bench, family, factors)
+        if (
+            not bench.setup.scenario.duration
+        ):  # The same horizon for every tuning, so that the measures compare.
+            horizons = [step * steps for step, steps in first.grids]
+            bench.__dict__["grids"] = [
+                (step, max(round(time / step), 1))
+                for (step, _), time in zip(bench.grids, horizons, strict=True)
+            ]
+    total = len(factors) * len(loops)
+    traced = np.arange(len(factors)) % math.ceil(total / MAX_TRACES) == 0
+    size = min(bench.chunk for group in benches for bench in group)
+    jobs = [
+        joblib.delayed(_outcomes)(group, factors[k : k + size], traced[k : k + size])
+        for group in benches
+        for k in range(0, len(factors), size)
+    ]
+    # Compiled batches release the interpreter's lock, so threads do, and need no memory of their own.
+    threads = total < PROCESS_START or all(bench.verdicts for bench in benches[0])
+    done: list[dict[str, Outcome]] = []
+    with (
+        _backend(scheduler, threads, benches),
+        tqdm(
+            total=total, unit=" runs", disable=None if progress is None else not progress, leave=False
+        ) as bar,
+    ):
+        try:
+            for outcomes in joblib.Parallel(workers or -1, return_as="generator", batch_size=1)(jobs):
+                done.append(outcomes)
+                bar.update(len(next(iter(outcomes.values())).stable))
+        except KeyboardInterrupt:
+            if not done:
+                raise
+    return Study._of(loops, benches, [item.name for item in family.parameters], factors, traced, done)
+
+
+def _check(bench: Bench, family: Family, factors: Array) -> None:
+    if bench.family.parameters != family.parameters:
+        raise InputError(
+            "The scenarios' true plants have different parameters. Study each scenario by itself."
+        )
+    if bench.setup.nonlinear and (factors != 1).any():
+        raise InputError(
+            "A study varies linear plants. Use the plant's .linearize(), or sweep only the tuning."
+        )
+
+
+def _outcomes(benches: list[Bench], factors: Array, traced: Array) -> dict[str, Outcome]:
+    return {name: found for bench in benches for name, found in bench.outcomes(factors, traced).items()}
+
+
+def _outcome(traces: list[Trace], stable: Array, traced: Array) -> Outcome:
+    for trace in traces:
+        if trace.error:
+            raise trace.error
+    signals = [[part.astype(np.float32) for part in (trace.y, trace.u)] for trace in traces]
+    y, u = signals[0] if len(traces) == 1 else (np.vstack(parts) for parts in zip(*signals, strict=True))
+    return Outcome(
+        stable=stable,
+        diverged=np.concatenate([trace.diverged for trace in traces]),
+        measures={key: np.vstack([trace.measures[key] for trace in traces]) for key in traces[0].measures},
+        t=traces[0].t,
+        y=y if traced.all() else y[traced],
+        u=u if traced.all() else u[traced],
+    )
+
+
+@contextlib.contextmanager
+def _backend(scheduler: str | None, threads: bool, payload: object) -> Iterator[None]:
+    if scheduler is None:
+        with joblib.parallel_config("threading" if threads else "loky"):
+            yield
+        return
+    try:
+        from distributed import Client, protocol
+    except ImportError:
+        raise InputError(
+            'A scheduler needs Dask. In the unbraid folder, run: pip install ".[dask]"'
+        ) from None
+    try:
+        protocol.pickle.dumps(payload)  # joblib would wait for ever on a job that cannot be sent.
+    except Exception as error:
+        raise InputError(
+            f"The study cannot be sent to the cluster ({error}). Use plain functions in it."
+        ) from None
+    try:
+        client = Client(scheduler, timeout=10)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {scheduler} ({error}). Check the address.") from None
+    with client, joblib.parallel_config("dask", client=client):
+        yield

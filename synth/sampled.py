@@ -1,0 +1,53 @@
+"""Design anew on the sampled plant, so that the loop is decoupled at the samples however slow they are."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from unbraid.model.entry import VARIABLE, Entry
+from unbraid.model.errors import UnsupportedError
+from unbraid.model.problem import Problem
+from unbraid.model.rational import to_float
+from unbraid.model.realization import entries_of, realize
+from unbraid.model.sampling import as_measured
+from unbraid.model.stability import is_stable
+from unbraid.model.system import System, split_samples
+from unbraid.model.transfer import TransferMatrix
+from unbraid.synth.design import synthesize
+
+MAX_CANDIDATES = 3
+MAX_DELAY_SAMPLES = 300
+
+
+def redesigns(problem: Problem, sample_time: float, time_constants: Sequence[float]) -> Iterator[System]:
+    """Discrete controllers from [r; z] to u, the best first."""
+    plant, sensor = problem.plant, problem.sensor
+    if sensor and (sensor.order or len(sensor.delays)):
+        raise UnsupportedError('A sensor with dynamics cannot be sampled apart from the plant. Use "tustin".')
+    if plant.delays.max(initial=0) > MAX_DELAY_SAMPLES * sample_time:
+        raise UnsupportedError(
+            f'A delay is over {MAX_DELAY_SAMPLES} samples. At this pace "tustin" is as good, and far cheaper.'
+        )
+    sampled = Problem(
+        _sampled(plant, sample_time).named(plant.inputs, plant.outputs),
+        sensor=System.gain(sensor.D, dt=sample_time) if sensor else None,
+        disturbance=as_measured(problem.disturbance, sample_time) if problem.disturbance else None,
+        options=replace(problem.options, time_constant=tuple(time_constants) or None, pade=None),
+    )
+    return (made.controller for made in itertools.islice(synthesize(sampled), MAX_CANDIDATES))
+
+
+def _sampled(plant: System, dt: float) -> System:
+    """Entry by entry where no pole has to be shared, so that long delays stay delay lines."""
+    if not (plant.exact and len(plant.delays) and is_stable(plant)):
+        return as_measured(plant, dt)
+
+    def sampled(entry: Entry) -> Entry:
+        total = Entry()
+        for delay, part in entry:
+            whole, fraction = split_samples(to_float(delay) / dt)
+            rest = realize(TransferMatrix([[part]])) * System.delay([fraction * dt])
+            total += entries_of(as_measured(rest, dt))[0, 0] / VARIABLE ** int(whole)
+        return total
+
+    return realize(TransferMatrix(plant.exact.map(sampled).rows, dt))

@@ -1,0 +1,274 @@
+"""Software, processor and hardware in the loop.
+
+Each plugs another controller into the simulator's own loop.
+"""
+
+import contextlib
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from unbraid.api import PathLike, Scenarios, chosen_scenarios, generate
+from unbraid.codegen.rig_sources import cortex_adaptor, host_adaptor
+from unbraid.folder import write_files
+from unbraid.model.checks import one_of, real_number, whole_number
+from unbraid.model.errors import InputError, RigError
+from unbraid.model.matrices import Array
+from unbraid.results import Design, written_text
+from unbraid.selftest import random_response
+from unbraid.sim.cases import plans
+from unbraid.sim.loops import Plug
+from unbraid.sim.results import Case, Simulation
+from unbraid.sim.rigs.cortex import Cortex
+from unbraid.sim.rigs.host import Host
+from unbraid.sim.rigs.link import Board
+from unbraid.sim.rigs.tools import CPUS
+from unbraid.sim.rigs.wire import payload_sizes, remote_block
+from unbraid.sim.runner import Block
+from unbraid.sim.simulate import run_case, simulate, summary, traced_case
+from unbraid.verification import check_again
+
+# A board's compiler may fuse multiplications, which changes the last bits. Ours does not.
+BOARD_TOLERANCE = 1e-3
+MAX_SAMPLES = 20_000  # Of a case whose scenario has no duration.
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class RigResult:
+    """What `sil`, `pil` and `hil` return. If the run failed, it is the `result` of their RigError.
+
+    Attributes
+    ----------
+    simulation
+        The runs with the rig's controller; None if not one began.
+    figures
+        The content of the JSON file. `design_difference` is the largest difference of u from the design's own
+        simulation, and `max_difference` that from the rig's reference: for `pil` the host's C, else the
+        design.
+    fault
+        Why the run failed, or "".
+    """
+
+    rig: str
+    simulation: Simulation | None
+    figures: dict[str, Any]
+    fault: str = ""
+    written: tuple[Path, ...] = ()
+
+    def __str__(self) -> str:
+        shown = {key: value for key, value in self.figures.items() if key not in ("passed", "fault")}
+        lines = [
+            f"  {key}: {value:.3g}" if isinstance(value, float) else f"  {key}: {value}"
+            for key, value in shown.items()
+        ]
+        head = f"{self.rig}: {'failed' if self.fault else 'passed'}"
+        return "\n".join(filter(None, [str(self.simulation or ""), head, *lines, written_text(self.written)]))
+
+    __repr__ = __str__
+
+
+def sil(design: Design, folder: PathLike | None = None, scenario: Scenarios = None) -> RigResult:
+    """Compile the generated C for this machine, run it against the plant, and compare with the design.
+
+    If `folder` has this design's C, that is taken as it stands, edits included. Otherwise it is generated.
+
+    Raises
+    ------
+    RigError
+        The code does not compile, or u differs from the design's in any bit. sil.json and sil.csv are
+        written.
+    """
+    trial = _Trial.of(design, scenario)
+    host = trial.run(Host(_sources(design, folder) | host_adaptor(design._source)))
+    return trial.finished("sil", host, trial.designed, {}, folder)
+
+
+def pil(
+    design: Design, folder: PathLike | None = None, scenario: Scenarios = None, *, cpu: str = "cortex-m4"
+) -> RigResult:
+    """As `sil`, with the code cross-compiled for "cortex-m4" or "cortex-m0", and run in an emulator."""
+    one_of(cpu, tuple(CPUS), "cpu")
+    trial, files, program = _Trial.of(design, scenario), _sources(design, folder), design._loop._program
+    core = Cortex(files | cortex_adaptor(design._source), cpu, payload_sizes(program))
+
+    def plug(inputs: list[int], outputs: list[int]) -> Block:
+        core.start()
+        return remote_block(program, core.exchange, inputs, outputs)
+
+    host, emulated = trial.run(Host(files | host_adaptor(design._source))), trial.run(plug)
+    figures = {
+        "cpu": cpu,
+        "compiler": core.compiler,
+        "instructions_per_step": core.worst,
+        "counted_steps": core.counted_steps,
+    }
+    figures |= {key: getattr(core, key) for key in ("flash_bytes", "ram_bytes", "stack_bytes")}
+    return trial.finished("pil", emulated, host, figures, folder)
+
+
+def hil(
+    design: Design,
+    port: str,
+    folder: PathLike | None = None,
+    scenario: Scenarios = None,
+    *,
+    baud: int = 115_200,
+    speed: float | None = None,
+    timeout: float = 0.5,
+) -> RigResult:
+    """Play the plant for a board that runs the firmware of `generate`, over a serial port.
+
+    Without `speed` the two run in lock-step; at 1 the plant runs in real time, and at 10 ten times as fast.
+    `timeout` is the wait for each answer, in seconds. If the link fails or the run is interrupted, hil.csv
+    has the log so far.
+    """
+    pace = 1.0 if speed is None else real_number(speed, "speed", above=0)
+    baud, timeout = whole_number(baud, "baud", 50, 10**8), real_number(timeout, "timeout", above=0)
+    trial, program, source = _Trial.of(design, scenario), design._loop._program, design._source
+    board = Board(
+        str(port),
+        baud,
+        timeout,
+        source.fingerprint,
+        payload_sizes(program)[2],
+        float(source.seconds) / pace,
+        speed is not None,
+    )
+
+    def plug(inputs: list[int], outputs: list[int]) -> Block:
+        board.start()
+        return remote_block(program, board.exchange, inputs, outputs)
+
+    with contextlib.closing(board):
+        played = trial.run(plug, with_random_signals=False)
+    figures = {"mode": "lock-step" if speed is None else "real time", **asdict(board.timing)}
+    return trial.finished("hil", played, trial.designed, figures, folder, BOARD_TOLERANCE)
+
+
+@dataclass(frozen=True)
+class _Runs:
+    simulation: Simulation | None
+    inputs: dict[str, Array]  # u of each case, and under random signals.
+    error: BaseException | None = None
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """The scenarios of a rig, as the design runs them."""
+
+    design: Design
+    designed: _Runs
+
+    @classmethod
+    def of(cls, design: Design, given: Scenarios) -> "_Trial":
+        check_again(design)
+        scenarios = chosen_scenarios(design.problem, given, None)
+        if any(scenario.continuous for scenario in scenarios):
+            raise InputError(
+                "A rig runs the sampled controller, and a scenario says continuous. Choose the others."
+            )
+        planned, cases = (
+            plans(design._loop, scenarios),
+            list(simulate(design._loop, scenarios).cases.values()),
+        )
+        for k, (plan, case) in enumerate(zip(planned, cases, strict=True)):
+            step, steps = case._grid
+            if steps > (most := MAX_SAMPLES * plan.setup.substeps(step)) and not plan.setup.scenario.duration:
+                cases[k] = run_case(plan, step, most)
+        simulation = summary(design._loop, planned, cases)
+        inputs = {name: case.u for name, case in simulation.cases.items()}
+        return cls(design, _Runs(simulation, inputs | {"": random_response(design)}))
+
+    def run(self, plug: Plug, *, with_random_signals: bool = True) -> _Runs:
+        assert self.designed.simulation
+        loop, designed = self.design._loop._with_plug(plug), self.designed.simulation.cases
+        planned = plans(loop, list(dict.fromkeys(case._setup.scenario for case in designed.values())))
+        inputs, cases, error = dict[str, Array](), list[Case](), None
+        try:
+            # These reach limits and coefficients that the scenarios may not.
+            inputs |= {"": random_response(self.design, plug)} if with_random_signals else {}
+            for plan in planned:
+                case, error = traced_case(plan, *designed[plan.name]._grid)
+                cases += [case] * bool(len(case.t))
+                inputs[plan.name] = case.u
+                if error:
+                    break
+        except (RigError, KeyboardInterrupt) as stopped:
+            error = stopped
+        return _Runs(summary(loop, planned[: len(cases)], cases) if cases else None, inputs, error)
+
+    def finished(
+        self,
+        rig: str,
+        runs: _Runs,
+        reference: _Runs,
+        figures: dict[str, Any],
+        folder: PathLike | None,
+        tolerance: float = 0.0,
+    ) -> RigResult:
+        rest = self.design.problem._rest[2]
+        off, share, case = _difference(runs, self.designed, rest)
+        apart = _difference(runs, reference, rest)[0]
+        fault = str(runs.error or "") or "The run was interrupted." * bool(runs.error)
+        if not fault and share > tolerance:
+            fault = (
+                f"{f'In case {case!r}' if case else 'Under random signals'}, u differs from the design's by "
+                f"{off:.3g}. If the code was edited, run `unbraid generate` again; else check the "
+                "compiler's flags."
+            )
+        elif not fault and apart > 0 and reference is not self.designed:
+            fault = f"u differs from that of the host's C by {apart:.3g}. Check the host's compiler."
+        known = {"design": self.design._source.fingerprint, "max_difference": apart, "design_difference": off}
+        result = RigResult(
+            rig=rig,
+            simulation=runs.simulation,
+            figures={"passed": not fault, "fault": fault} | known | figures,
+            fault=fault,
+        )
+        if folder is not None:
+            plain = {key: None if value == math.inf else value for key, value in result.figures.items()}
+            log = runs.simulation.csv() if runs.simulation else "case,t\n"
+            result = replace(
+                result,
+                written=write_files(
+                    Path(folder), {f"{rig}.json": json.dumps(plain, indent=1) + "\n", f"{rig}.csv": log}
+                ),
+            )
+        if runs.error and not isinstance(runs.error, RigError):
+            raise runs.error
+        if fault:
+            raise RigError(fault, result)
+        return result
+
+
+def _difference(runs: _Runs, reference: _Runs, rest: Array) -> tuple[float, float, str]:
+    """The largest difference of u, the largest as a share of that input's move, and the latter's case."""
+    found = [(0.0, 0.0, "")]
+    common: Sequence[str] = [name for name in runs.inputs if name in reference.inputs]
+    moves = (
+        np.nan_to_num(np.abs(np.vstack(list(reference.inputs.values())) - rest)).max(axis=0).clip(min=1e-300)
+    )
+    for name in common:
+        u, right = runs.inputs[name], reference.inputs[name][: len(runs.inputs[name])]
+        gaps = np.where(
+            np.isnan(u) & np.isnan(right), 0, np.nan_to_num(np.abs(u - right), nan=np.inf, posinf=np.inf)
+        )
+        with np.errstate(over="ignore"):
+            found.append((float(gaps.max(initial=0)), float((gaps / moves).max(initial=0)), name))
+    return max(gap for gap, _, _ in found), *max(found, key=lambda item: item[1])[1:]
+
+
+def _sources(design: Design, folder: PathLike | None) -> dict[str, str | bytes]:
+    names = [design._source.name + ending for ending in (".h", ".c")]
+    if folder is not None:
+        with contextlib.suppress(OSError):
+            found: dict[str, str | bytes] = {name: Path(folder, name).read_bytes() for name in names}
+            if all(design._source.stamp.encode() in text for text in found.values()):
+                return found
+    files = generate(design, folder).files
+    return {name: files[name] for name in names}
