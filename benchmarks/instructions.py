@@ -1,4 +1,4 @@
-"""Instructions per step on emulated Cortex-M cores, beside the same controller as dense matrices in nested loops.
+"""Instructions per step on emulated Cortex-M cores, beside the same controller as dense matrices.
 
 Both are compiled with arm-none-eabi-gcc -O2. The peer gets its delays for free, and checks no signal.
 """

@@ -32,7 +32,6 @@ SCHEMES = (
     "model 1",
     "model 0",
 )
-GOVERNED = "governed "  # Before a scheme: the references wait for room, too.
 MAX_RECOVERY_STATES = 120
 
 
@@ -50,7 +49,7 @@ def workable(problem: Problem, controller: System, time: float) -> Iterator[str]
 
 def protected(problem: Problem, controller: System, scheme: str, time: float) -> System:
     """From [r; z; excess] to u. `time` is how long the loop takes to respond."""
-    kind, number = scheme.removeprefix(GOVERNED).split()
+    kind, number = scheme.split()
     (p, m), gain = problem.plant.shape, float(number)
     if kind == "model":
         return _with_model(problem, controller, gain, time)

@@ -14,7 +14,7 @@ from unbraid.model import loop
 from unbraid.model.errors import UnsupportedError
 from unbraid.model.matrices import Array
 from unbraid.model.problem import Problem
-from unbraid.model.program import INT_MAX, STORED, Kind, Program, Value
+from unbraid.model.program import COMPARING, INT_MAX, STORED, Kind, Program, Value
 
 # A bounded signal can excite more than the peak gain over frequency. Past this margin a value saturates.
 HEADROOM = 4
@@ -38,6 +38,13 @@ def in_fixed_point(program: Program, problem: Problem, dt: float) -> Program:
         if (before == exponents).all():
             break
     units = exponents[groups]
+    if any(
+        v.name.endswith("_move") and v.numbers[0] < 2.0 ** (7 + unit)
+        for v, unit in zip(values, units, strict=True)
+    ):
+        raise UnsupportedError(
+            'rate_max is too small for 32-bit integers. Raise sample_time, or use "float64".'
+        )
     lows = {values[k].sources[1] for k in program.having(Kind.CLAMP)}
     return replace(
         program,
@@ -62,10 +69,6 @@ def _rounded(value: Value, exponent: int, units: Array, is_lower_limit: bool) ->
     if value.kind in (Kind.CONSTANT, Kind.OFFSET, *STORED):
         rounding = np.round if value.kind is not Kind.CONSTANT else np.ceil if is_lower_limit else np.floor
         whole = rounding(np.ldexp(value.numbers, -exponent)).clip(-INT_MAX, INT_MAX)
-        if value.name.endswith("_move") and whole[0] < 100:
-            raise UnsupportedError(
-                'rate_max is too small for 32-bit integers. Raise sample_time, or use "float64".'
-            )
         return value._replace(numbers=np.ldexp(whole, exponent), exponent=exponent)
     return value._replace(exponent=exponent)
 
@@ -76,10 +79,13 @@ def _same_unit(program: Program) -> Array:
     named = {value.name: k for k, value in enumerate(values)}
     pushes = {values[k].slot: k for k in program.having(Kind.PUSH)}
     pairs = [*program.updates.items(), *((k, pushes[values[k].slot]) for k in program.having(Kind.TAP))]
-    pairs += [(k, source) for k in program.having(Kind.CLAMP, Kind.PUSH) for source in values[k].sources]
+    pairs += [(k, source) for k in program.having(*COMPARING, Kind.PUSH) for source in values[k].sources]
     for k in program.having(Kind.OFFSET):
         signal, index = values[k].name.split("_rest")
         pairs.append((k, program.outputs[int(index)] if signal == "u" else named[f"{signal}[{index}]"]))
+    pairs += [
+        (k, program.outputs[int(v.name[1:-5])]) for k, v in enumerate(values) if v.name.endswith("_move")
+    ]
     for k in program.having(Kind.RESIDUE):  # Kahan's sum is exact if these agree.
         step, moved = values[program.updates[k]].sources
         pairs += [(k, step), (moved, values[moved].sources[0])]
@@ -97,15 +103,15 @@ def _ranges(program: Program, problem: Problem, dt: float) -> Array:
         f"{name}[{k}]": size for name, sizes in (("r", y_max), ("y", z_max)) for k, size in enumerate(sizes)
     }
     known |= {f"applied{k}": size for k, size in enumerate(u_max)}
-    known |= {f"reference{k}": size for k, size in enumerate(y_max)}
     values = program.values
     cut = [v._replace(kind=Kind.INPUT, sources=()) if v.name in known else v for v in values]
     opened = replace(program, values=tuple(cut), outputs=tuple(range(len(values))))
     system = opened.linear(dt)
     gains = np.abs(system.frequency_response(loop.frequencies(system, per_decade=15))).max(axis=0)
     ranges = HEADROOM * gains @ [known[value.name] for value in values if value.name in known]
-    for k in program.having(Kind.CLAMP):  # A bound may saturate; only what passes it needs room.
-        ranges[[end for end in values[k].sources[1:] if values[end].name.startswith("room")]] = 0
     for k in program.having(Kind.CONSTANT):
-        ranges[k] = values[k].numbers[0] * values[k].name.endswith("_move") * 2**8
+        ranges[k] = 2 * abs(values[k].numbers[0])
+    # A bound may saturate; only what passes it needs room.
+    ranges[program.having(Kind.MIN, Kind.MAX)] = 0
+    ranges[[source for k in program.having(Kind.MIN, Kind.MAX) for source in values[k].sources]] = 0
     return np.asarray(ranges)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from unbraid.model.program import DTYPES, STORED, Kind, Program
+from unbraid.model.program import COMPARING, DTYPES, STORED, Kind, Program
 
 # Bytes of Thumb-2 code, fitted to gcc -O2 for a Cortex-M4F: fixed, per term, per stored value or clamp.
 _CODE_BYTES = {"float32": (200, 7, 10), "float64": (300, 24, 16), "fixed": (200, 16, 30)}
@@ -36,7 +36,7 @@ def footprint(program: Program, members: int) -> Footprint:
     sums = [program.stored(program.values[k]) for k in program.having(Kind.SUM)]
     terms, products = sum(map(len, sums)), sum(int((np.abs(weights) != 1).sum()) for weights in sums)
     base, per_term, per_value = _CODE_BYTES[program.precision]
-    handled = len(program.having(*STORED, Kind.TAP, Kind.PUSH, Kind.CLAMP)) + len(sums) * (
+    handled = len(program.having(*STORED, Kind.TAP, Kind.PUSH, *COMPARING)) + len(sums) * (
         program.precision == "fixed"
     )
     return Footprint(
@@ -44,5 +44,7 @@ def footprint(program: Program, members: int) -> Footprint:
         flash_bytes=round(base + per_term * terms + per_value * handled + size * products, -2),
         multiplications=products,
         additions=sum(max(len(weights) - 1, 0) for weights in sums),
-        comparisons=2 * len(program.having(Kind.CLAMP)) + 2 * len(sums) * (program.precision == "fixed"),
+        comparisons=len(program.having(*COMPARING))
+        + len(program.having(Kind.CLAMP))
+        + 2 * len(sums) * (program.precision == "fixed"),
     )

@@ -1,14 +1,13 @@
 """The program that the target runs: offsets, the controller's sums, limits and anti-windup."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from unbraid.codegen import sparse
-from unbraid.codegen.anti_windup import GOVERNED, protected
+from unbraid.codegen.anti_windup import protected
 from unbraid.codegen.fixed_point import in_fixed_point
-from unbraid.model.matrices import Array
+from unbraid.codegen.governor import Governor
 from unbraid.model.problem import Problem
 from unbraid.model.program import Builder, Kind, Program
 from unbraid.model.section import Section
@@ -19,8 +18,6 @@ from unbraid.model.system import System
 FORMS = ("plain", "shared", "sections")
 # A state that moves by less than this share per sample loses its increments in a plain 32-bit sum.
 COMPENSATE_BELOW = 1e-3
-# A reference that finds no room still arrives, within about this many response times.
-PATIENCE = 30
 
 
 @dataclass(frozen=True)
@@ -30,32 +27,29 @@ class Realization:
     time: float  # How long the loop takes to respond.
     form: str = "plain"
     anti_windup: str = ""  # Without one, the program has no limits.
+    governor: Governor | None = None
+
+    @property
+    def protection(self) -> str:
+        return self.anti_windup + ", and large steps of references wait for room" * bool(self.governor)
 
     def program(self, precision: str) -> Program:
         controller, arithmetic = self.controller, "float64" if precision == "fixed" else precision
         if self.anti_windup:
             controller = protected(self.problem, controller, self.anti_windup, self.time)
         compensated = precision != "float64"
-        if self.form == "plain" or not self.anti_windup or self._is_governed:
+        if self.form == "plain" or not self.anti_windup:
             made = self._built(controller, arithmetic, compensated, by_excess=True)
         else:
             both = (self._built(controller, arithmetic, compensated, by_excess=way) for way in (True, False))
             made = min(both, key=effort)
         return in_fixed_point(made, self.problem, self.controller.dt) if precision == "fixed" else made
 
-    @property
-    def _is_governed(self) -> bool:
-        return self.anti_windup.startswith(GOVERNED)
-
     def _built(self, controller: System, precision: str, compensated: bool, *, by_excess: bool) -> Program:
         """The controller takes the excess, or else the applied input, which often needs fewer terms."""
         problem, builder, given = self.problem, Builder(precision), self.controller.shape[1]
         (p, m), (y0, z0, u0) = problem.plant.shape, problem._rest
         controller = controller if by_excess else _on_applied(controller, given)
-        direct = np.zeros(controller.shape)
-        if self._is_governed:
-            direct[:, :p] = controller.D[:m, :p]
-            controller = controller - direct
         section = self._section(builder, controller._pruned(), compensated)
         signals = builder.inputs("r", p) + builder.inputs("y", len(z0))
         r_rest, y_rest, u_rest = (
@@ -67,6 +61,8 @@ class Realization:
             builder.sum(name, pair, [1, -1])
             for name, *pair in zip(names, signals, r_rest + y_rest, strict=True)
         ]
+        if self.governor:
+            moves[:p] = self.governor.applied(builder, moves[:p], u_rest, problem._limits, controller.dt)
         section.give(moves)
         u = [
             builder.sum(f"asked{k}", pair, [1, 1])
@@ -80,9 +76,6 @@ class Realization:
                 else None
                 for k, (low, high, rate) in enumerate(problem._limits.T)
             ]
-            if self._is_governed:
-                granted, u = self._governed(builder, moves[:p], u, bounds, direct[:, :p])
-                section.give(granted)
             asked, u = (
                 u,
                 [
@@ -114,51 +107,6 @@ class Realization:
             factor=sparse.shared,
             compensated=(compensated & (rates < COMPENSATE_BELOW)).tolist(),
         )
-
-    def _governed(
-        self,
-        builder: Builder,
-        wanted: list[int],
-        u: list[int],
-        bounds: list[tuple[int, int] | None],
-        direct: Array,
-    ) -> tuple[list[int], list[int]]:
-        """Move each reference toward its target as far as the inputs have room.
-
-        The loop then stays linear.
-        """
-        granted = [builder.number(Kind.STATE, f"granted{j}") for j in range(len(wanted))]
-        u = [builder.sum(f"before{i}", [value, *granted], [1, *direct[i]]) for i, value in enumerate(u)]
-        low, high, _ = self.problem._limits
-        strain = np.abs(direct) / np.where(np.isfinite(high - low), high - low, 1)[:, None]
-        creep = self.controller.dt / (PATIENCE * self.time)
-        for j, (target, old) in enumerate(zip(wanted, granted, strict=True)):
-            new = target
-            for i in np.argsort(strain[:, j]):
-                if (ends := bounds[i]) and strain[i, j] > 1e-3 * strain[:, j].max():
-                    room = [
-                        builder.sum(
-                            f"room{j}_{i}_{side}",
-                            [old, builder.sum(f"gap{j}_{i}_{side}", [end, u[i]], [1, -1])],
-                            [1, 1 / direct[i, j]],
-                        )
-                        for side, end in zip(
-                            ("low", "high"), ends[:: int(math.copysign(1, direct[i, j]))], strict=True
-                        )
-                    ]
-                    new = builder.clamp(f"reference{j}_{i}", new, *room)
-            least = builder.sum(
-                f"least{j}", [old, builder.sum(f"wait{j}", [target, old], [1, -1])], [1, creep]
-            )
-            # The median of the three: never past the target, and never behind the least move.
-            smaller = builder.clamp(f"reference{j}_low", target, target, least)
-            larger = builder.clamp(
-                f"reference{j}_high", target, least, builder.number(Kind.CONSTANT, "far", 1e30)
-            )
-            granted[j] = builder.updates[old] = builder.clamp(f"reference{j}", new, smaller, larger)
-            move = builder.sum(f"move{j}", [granted[j], old], [1, -1])
-            u = [builder.sum(f"asked{i}_{j}", [value, move], [1, direct[i, j]]) for i, value in enumerate(u)]
-        return granted, u
 
 
 def effort(program: Program) -> int:

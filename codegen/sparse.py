@@ -27,17 +27,27 @@ def in_sections(system: System) -> System:
     B, C = (
         np.where(np.abs(M) > 1e-13 * np.abs(M).max(axis=k, keepdims=True), M, 0) for k, M in enumerate((B, C))
     )
+    change = np.where(np.abs(change) > 1e-14 * np.abs(change).max(), change, 0)
     return System(np.eye(len(B)) + change, B, C, system.D, delays=system.delays, dt=system.dt)
 
 
 def with_unit_weights(system: System) -> System:
-    """Each state scaled so that its first output takes it as it is, which saves a multiplication."""
-    A, B, C, D = system._matrices
-    scale = C[(C != 0).argmax(axis=0), range(len(A))]
-    scale = np.where((np.abs(scale) > 1e-8) & (np.abs(scale) < 1e8), scale, 1.0)
+    """Scale each delay line by its last input, and each state by its first output.
+
+    A weight of one is free.
+    """
+    (A, B, C, D), (p, m) = system._matrices, system.shape
+    last = D[range(p, len(D)), m - 1 - (D[p:, :m][:, ::-1] != 0).argmax(axis=1)]
+    rows, columns = (np.r_[np.ones(size), _moderate(last)] for size in (p, m))
+    B, C, D = B * columns, C / rows[:, None], D * columns / rows[:, None]
+    scale = _moderate(C[(C != 0).argmax(axis=0), range(len(A))])
     scaled = A * scale[:, None] / scale
     np.fill_diagonal(scaled, np.diag(A))
     return System(scaled, B * scale[:, None], C / scale, D, delays=system.delays, dt=system.dt)
+
+
+def _moderate(scales: Array) -> Array:
+    return np.where((np.abs(scales) > 1e-8) & (np.abs(scales) < 1e8), scales, 1.0)
 
 
 def difference(first: Array, second: Array) -> Array:

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from unbraid.model.program import STORED, Kind, Program, Value
+from unbraid.model.program import COMPARING, STORED, Kind, Program, Value
 
 TERMS_PER_LINE = 3
-RENUMBERED = ("x", "lost")  # Pruning leaves gaps among these.
+RENUMBERED = ("x", "lost", "lagged")  # Pruning leaves gaps among these.
 
 
 @dataclass(frozen=True)
@@ -49,16 +49,21 @@ def statements(program: Program, language: Language, targets: Sequence[str] = ()
     """Each state is stored as soon as its old value is done with, so that few values are alive at once."""
     values, writer = program.values, _Writer(program, language)
     last_use = {source: k for k, value in enumerate(values) for source in value.sources}
-    stores = [(max(new, last_use.get(state, 0)), state, new) for state, new in program.updates.items()]
+    stores = [(max(new, last_use.get(state, state)), state, new) for state, new in program.updates.items()]
     stores = [store for store in stores if not re.fullmatch(r"u\d+", values[store[1]].name)]
     # A value that is only stored, and at once, needs no name.
-    unnamed = {
-        new for at, _, new in stores if at == new and new not in last_use and new not in program.outputs
-    }
+    takers = Counter([*program.updates.values(), *program.outputs, *last_use])
+    unnamed = {new for at, _, new in stores if at == new and takers[new] == 1}
+    copied = {*program.updates.values(), *program.outputs}
     for k, value in enumerate(values):
         writer.write(value, named=k not in unnamed)
-        for _, state, new in (store for store in stores if store[0] == k):
-            writer.assign(writer.names[state], writer.names[new])
+        if value.kind in STORED and k in copied:
+            writer.keep_old_value()
+        # A value with no name is computed by its store, which must therefore come first.
+        for _, state, new in sorted(
+            (store for store in stores if store[0] == k), key=lambda store: -store[2]
+        ):
+            writer.assign(writer.places[state], writer.names[new])
     for k, output in enumerate(program.outputs):
         writer.assign(targets[k] if targets else f"{language.state}u[{k}]", writer.names[output])
     return Statements(writer.lines, dict(writer.arrays), writer.helpers)
@@ -69,6 +74,7 @@ class _Writer:
         self.program, self.language = program, language
         self.lines: list[str] = []
         self.names: list[str] = []
+        self.places: dict[int, str] = {}
         self.arrays: Counter[str] = Counter()
         self.helpers: set[str] = set()
         self.advanced: set[int] = set()
@@ -76,6 +82,12 @@ class _Writer:
 
     def assign(self, target: str, text: str) -> None:
         self.lines.append(self.language.assignment.format(target, text))
+
+    def keep_old_value(self) -> None:
+        """Of the last state, which is copied elsewhere, perhaps after it has been stored."""
+        name = f"old{len(self.names)}"
+        self.lines.append(self.language.declaration.format(name, self.names[-1]))
+        self.names[-1] = name
 
     def write(self, value: Value, *, named: bool) -> None:
         name, sources, language = value.name, [self.names[k] for k in value.sources], self.language
@@ -85,7 +97,7 @@ class _Writer:
             array = name.rstrip("0123456789")
             index = self.arrays[array] if array in RENUMBERED else int(name[len(array) :])
             self.arrays[array] = max(self.arrays[array], index + 1)
-            name = f"{language.state}{array}[{index}]"
+            name = self.places[len(self.names)] = f"{language.state}{array}[{index}]"
         elif value.kind is Kind.PUSH:
             line, head = self._ring(value)
             self.assign(f"{line}[{head}]", sources[0])
@@ -99,7 +111,9 @@ class _Writer:
                 text = f"{self._ring(value)[0]}[{self._ahead(value, after)}]"
             else:
                 text = (
-                    self._call("clamp", *sources) if value.kind is Kind.CLAMP else self._sum(value, sources)
+                    self._call(value.kind.name.lower(), *sources)
+                    if value.kind in COMPARING
+                    else self._sum(value, sources)
                 )
             self.lines += [language.declaration.format(name, text)] * named
             name = name if named else text
@@ -107,6 +121,8 @@ class _Writer:
 
     def _call(self, helper: str, *arguments: str) -> str:
         self.helpers.add(helper)
+        if helper in ("min", "max") and not self.language.is_c:
+            return f"{helper}({', '.join(arguments)})"
         return f"{self.language.prefix}{helper}({', '.join(arguments)})"
 
     def _ring(self, value: Value) -> tuple[str, str]:

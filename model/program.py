@@ -34,9 +34,12 @@ class Kind(Enum):
     PUSH = auto()  # Sends its source into delay line `slot`.
     SUM = auto()  # Weighted by its numbers, and added from left to right.
     CLAMP = auto()  # The first source, kept between the second and the third.
+    MIN = auto()
+    MAX = auto()
     ROUND = auto()  # To the nearest whole number.
 
 
+COMPARING = (Kind.CLAMP, Kind.MIN, Kind.MAX)
 STORED = (Kind.STATE, Kind.RESIDUE)
 
 
@@ -153,7 +156,9 @@ class Builder:
     def shifted(self, name: str, sources: Sequence[int], amounts: Array) -> list[int]:
         """Each source plus a constant."""
         return [
-            self.sum(f"{name}{k}", [source, self.number(Kind.CONSTANT, "", amount)], [1, 1])
+            self.sum(
+                f"{name}{k}", [source, self.number(Kind.CONSTANT, "", abs(amount))], [1, np.sign(amount)]
+            )
             if amount
             else source
             for k, (source, amount) in enumerate(zip(sources, amounts, strict=True))
@@ -161,6 +166,9 @@ class Builder:
 
     def clamp(self, name: str, source: int, low: int, high: int) -> int:
         return self._add(Kind.CLAMP, name, (source, low, high))
+
+    def extreme(self, kind: Kind, name: str, first: int, second: int) -> int:
+        return self._add(kind, name, (first, second))
 
     def round(self, name: str, source: int) -> int:
         return self._add(Kind.ROUND, name, (source,))

@@ -8,6 +8,9 @@ from unbraid.model.matrices import Array
 from unbraid.model.program import Builder, Kind, Program
 from unbraid.model.system import System, split_samples
 
+# A state that moves by more than this share per sample loses no digits if it is computed whole.
+FOLD_ABOVE = 0.03
+
 
 class Section:
     """The rows [outputs; signals sent into delay lines; increments] are sums of [states; inputs; delayed].
@@ -24,7 +27,7 @@ class Section:
         factor: Callable[[Array], Array] | None = None,
         compensated: Sequence[bool] = (),
     ) -> None:
-        self.builder, self.system = builder, system
+        self.builder, self.system, self.folds = builder, system, factor is not None
         (p, m), n = system.shape, system.order
         direct = np.hstack([system.C, system.D])
         feeds: dict[bytes, int] = {}  # Delays of the same signal share a line.
@@ -58,6 +61,10 @@ class Section:
         sent = [self._column(self.width + p + k) for k in range(count)]
         new = {}
         for k, state in enumerate(self.states):
+            row = self.matrix[p + count + k]
+            if self.folds and not self.compensated[k] and abs(row[k]) > FOLD_ABOVE:
+                new[k] = builder.updates[state] = self._sum(f"next{k}", row + np.eye(1, len(row), k)[0])
+                continue
             step = self._column(self.width + p + count + k)
             if self.compensated[k]:
                 lost = builder.number(Kind.RESIDUE, f"lost{k}")
@@ -74,16 +81,18 @@ class Section:
         if column in self.known:
             return self.known[column]
         if column >= self.width:
-            row = self.matrix[column - self.width]
-            used = row.nonzero()[0]
-            name, weights = self.names[column - self.width], row[used]
-            sources = [self._column(k) for k in used.tolist()]
+            value = self._sum(self.names[column - self.width], self.matrix[column - self.width])
         else:
             line, lag, part = self.reads[column - self.first_delayed]
-            name, weights = f"delayed{column - self.first_delayed}", [1 - part, part][: 1 + bool(part)]
-            sources = [self._tap(line, lag - self.earlier + k) for k in range(len(weights))]
-        self.known[column] = self.builder.sum(name, sources, weights)
-        return self.known[column]
+            taps = [self._tap(line, lag - self.earlier + k) for k in range(1 + bool(part))]
+            value = self.builder.sum(
+                f"delayed{column - self.first_delayed}", taps, [1 - part, part][: len(taps)]
+            )
+        return self.known.setdefault(column, value)
+
+    def _sum(self, name: str, row: Array) -> int:
+        used = row.nonzero()[0]
+        return self.builder.sum(name, [self._column(k) for k in used.tolist()], row[used])
 
     def _tap(self, line: int, lag: int) -> int:
         if (line, lag) not in self.taps:

@@ -118,6 +118,8 @@ class _Writer:
             return self._op(f"load {T}, ptr {self.places[k]}")
         if value.kind is Kind.CLAMP:
             return self._clamp(T, *sources)
+        if value.kind in (Kind.MIN, Kind.MAX):
+            return self._extreme(value.kind, T, *sources)
         if value.kind is Kind.ROUND:
             # Adding 1.5 times 2^52 pushes the fraction out, with no call to a library.
             far = _literal(1.5 * 2**52)
@@ -155,9 +157,11 @@ class _Writer:
         return self._op(f"trunc i64 {total} to i32")
 
     def _clamp(self, T: str, value: str, low: str, high: str) -> str:
-        less = "icmp slt" if T[0] == "i" else "fcmp olt"
-        value = self._op(f"select i1 {self._op(f'{less} {T} {value}, {low}')}, {T} {low}, {T} {value}")
-        return self._op(f"select i1 {self._op(f'{less} {T} {high}, {value}')}, {T} {high}, {T} {value}")
+        return self._extreme(Kind.MIN, T, self._extreme(Kind.MAX, T, value, low), high)
+
+    def _extreme(self, kind: Kind, T: str, value: str, bound: str) -> str:
+        test = ("icmp s" if T[0] == "i" else "fcmp o") + ("lt" if kind is Kind.MIN else "gt")
+        return self._op(f"select i1 {self._op(f'{test} {T} {bound}, {value}')}, {T} {bound}, {T} {value}")
 
     def _read(self, value: Value, place: int) -> str:
         real = self._op(f"load double, ptr {self._op(f'getelementptr double, ptr %bus, i64 {place}')}")

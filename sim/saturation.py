@@ -31,15 +31,15 @@ class Linear(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """`damage` is what the limits add to the coupling or to the overshoot."""
+    """One reference's step. `damage` is what the limits add to its coupling or to its overshoot."""
 
-    recovers: bool
-    sizes: str = ""
-    severity: float = 0.0
+    size: float
+    severity: float
+    recovers: bool = False
     coupling: float = np.inf
     overshoot: float = np.inf
     damage: float = np.inf
-    score: float = np.inf
+    slowing: float = np.inf
 
 
 @dataclass(frozen=True)
@@ -63,38 +63,37 @@ class Trials:
         rounding = loops.largest_coupling(np.nan_to_num(errors, nan=np.inf) / sizes, self._scales)
         return Linear(self._coupling(tried, sizes), self._worst(tried, "final_error", sizes), rounding)
 
-    def saturated(self, program: Program, severity: float) -> Trial:
-        """Each reference steps as far as the limits can hold it, but asks at most `severity` times them."""
-        setup, (steady, peak, quick) = self._setup(program), self._usage
-        asked = np.maximum(peak, quick)
-        sizes = np.minimum((0.5 if self.runs_away else 0.8) / steady, severity / asked).clip(max=self._room)
-        sizes = np.where(asked > 1e-9, sizes, self._largest)  # No limit stands in the way of these.
-        cases = []
-        for j, size in enumerate(sizes):
-            if not (case := self._settled(setup, j, signal(size), size, self._cases[j]._grid[1])):
-                return Trial(recovers=False)
-            cases.append(case)
-            if self._is_stable:  # A reference out of reach, and back.
-                far, (step, steps) = min(3 / steady[j], self._room[j]), case._grid
-                pulse = signal([far, {"step": -far, "at": step * (steps // 2)}])
-                if steady[j] > 1e-9 and not self._settled(setup, j, pulse, far, steps):
-                    return Trial(recovers=False)
-        coupling, overshoot = self._coupling(cases, sizes), max(float(case.overshoot.max()) for case in cases)
-        before = max(float(case.overshoot.max()) for case in self._cases)
-        damage = max(coupling - self.unlimited.cross_coupling, overshoot - before, 0.0)
-        slowing = np.mean(
-            [a.iae[j] / b.iae[j] / sizes[j] for j, (a, b) in enumerate(zip(cases, self._cases, strict=True))]
+    def saturated(self, program: Program, j: int, severity: float) -> Trial:
+        """Reference j steps as far as the limits can hold it, but asks at most `severity` times them."""
+        setup, (steady, peak, quick), before = self._setup(program), self._usage[:, j], self._cases[j]
+        asked = max(peak, quick)
+        size = min((0.5 if self.runs_away else 0.8) / steady, severity / asked, self._room[j])
+        size = float(size if asked > 1e-9 else self._largest[j])  # No limit may stand in its way.
+        if not (case := self._settled(setup, j, signal(size), size, before._grid[1])):
+            return Trial(size, size * asked)
+        if self._is_stable and steady > 1e-9:  # A reference out of reach, and back.
+            far, (step, steps) = min(3 / steady, self._room[j]), case._grid
+            if not self._settled(
+                setup, j, signal([far, {"step": -far, "at": step * (steps // 2)}]), far, steps
+            ):
+                return Trial(size, size * asked)
+        only = np.arange(len(self._cases)) == j
+        coupling, usual = (
+            self._coupling([c] * len(only), np.where(only, s, np.inf)) for c, s in ((case, size), (before, 1))
         )
-        listed = ", ".join(f"{size:.3g}" for size in sizes)
+        damage = max(coupling - usual, case.overshoot[j] - before.overshoot[j], 0.0)
         return Trial(
-            True,
-            listed,
-            float((sizes * asked).max()),
-            coupling,
-            overshoot,
-            damage,
-            (damage + 0.03) * float(slowing) ** 0.5,
+            size, size * asked, True, coupling, case.overshoot[j], damage, case.iae[j] / before.iae[j] / size
         )
+
+    @property
+    def inputs(self) -> tuple[Array, Array, Array]:
+        """For each unit step: the inputs at its end, their highest and their lowest."""
+        found = np.array(
+            [[c.u[-1], c.u.max(axis=0).clip(min=0), c.u.min(axis=0).clip(max=0)] for c in self._cases]
+        )
+        steady, highest, lowest = np.moveaxis(found, 1, 0)
+        return np.where(np.abs(steady) > 1e-3 * (highest - lowest), steady, 0), highest, lowest
 
     @cached_property
     def runs_away(self) -> bool:

@@ -11,7 +11,7 @@ import joblib
 import numpy as np
 from tqdm import tqdm
 
-from unbraid.model.errors import InputError
+from unbraid.model.errors import InputError, MissingToolError
 from unbraid.model.matrices import Array
 from unbraid.model.problem import Problem
 from unbraid.model.scenario import Scenario, StudyPlan
@@ -226,7 +226,7 @@ def _backend(scheduler: str | None, threads: bool, payload: object) -> Iterator[
     try:
         from distributed import Client, protocol
     except ImportError:
-        raise InputError(
+        raise MissingToolError(
             'A scheduler needs Dask. In the unbraid folder, run: pip install ".[dask]"'
         ) from None
     try:

@@ -1,7 +1,7 @@
 """Design anew on the sampled plant, so that the loop is decoupled at the samples however slow they are."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 from unbraid.model.entry import VARIABLE, Entry
@@ -14,13 +14,14 @@ from unbraid.model.stability import is_stable
 from unbraid.model.system import System, split_samples
 from unbraid.model.transfer import TransferMatrix
 from unbraid.synth.design import synthesize
+from unbraid.synth.synthesis import Synthesis
 
 MAX_CANDIDATES = 3
 MAX_DELAY_SAMPLES = 300
 
 
-def redesigns(problem: Problem, sample_time: float, time_constants: Sequence[float]) -> Iterator[System]:
-    """Discrete controllers from [r; z] to u, the best first."""
+def redesigns(problem: Problem, sample_time: float) -> Iterator[Synthesis]:
+    """Candidates, the best first."""
     plant, sensor = problem.plant, problem.sensor
     if sensor and (sensor.order or len(sensor.delays)):
         raise UnsupportedError('A sensor with dynamics cannot be sampled apart from the plant. Use "tustin".')
@@ -32,9 +33,9 @@ def redesigns(problem: Problem, sample_time: float, time_constants: Sequence[flo
         _sampled(plant, sample_time).named(plant.inputs, plant.outputs),
         sensor=System.gain(sensor.D, dt=sample_time) if sensor else None,
         disturbance=as_measured(problem.disturbance, sample_time) if problem.disturbance else None,
-        options=replace(problem.options, time_constant=tuple(time_constants) or None, pade=None),
+        options=replace(problem.options, pade=None),
     )
-    return (made.controller for made in itertools.islice(synthesize(sampled), MAX_CANDIDATES))
+    return itertools.islice(synthesize(sampled), MAX_CANDIDATES)
 
 
 def _sampled(plant: System, dt: float) -> System:

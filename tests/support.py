@@ -74,25 +74,66 @@ def python_controller(code):
     return scope["Controller"]()
 
 
+def sanitized_selftest(folder, name):
+    """Run the C's self-test, and then hostile signals, under the address and undefined-behaviour sanitizers."""
+    need_tool("gcc")
+    (folder / "main.c").write_text(
+        f"""#include "{name}.h"
+        int main(void) {{
+            static {name}_state s;
+            const double hostile[] = {{1e14, -1e14, 0.0, 1e300, 3.0, __builtin_nan(""), -__builtin_inf(),
+            1e-40}}; {name}_real signals[256], u[256]; const int wrong = {name}_selftest(&s); for (unsigned k
+            = 0; k < 600; k++) {{
+                for (unsigned i = 0; i < 256; i++) signals[i] = ({name}_real)hostile[(k / 7 + i * (k > 300)) %
+                8]; (void){name}_step(&s, signals, signals + 100, u);
+            }}
+            return wrong != 0;
+        }}"""
+    )
+    sources = ["main.c", f"{name}.c", f"{name}_selftest.c"]
+    flags = ["-O0", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
+    subprocess.run(["gcc", *STRICT, *flags, *sources], cwd=folder, check=True)
+    return subprocess.run([folder / "a.out"], env={"ASAN_OPTIONS": "detect_leaks=0"}).returncode
+
+
 class CController:
     """The generated C, compiled with strict warnings."""
 
     def __init__(self, folder, name, inputs, dtype):
         need_tool("gcc")
         size = folder / "size.c"
-        size.write_text(f'#include "{name}.h"\nconst unsigned long state_size = sizeof({name}_state);\n')
+        # In fixed point the two functions are inline, so they are reached through a table.
+        size.write_text(
+            f'#include "{name}.h"\nconst unsigned long state_size = sizeof({name}_state);\n'
+            f"void (*const table[])(void) = {{(void (*)(void)){name}_start, (void (*)(void)){name}_step}};\n"
+        )
         sources = [folder / f"{name}.c", size]
         subprocess.run(["gcc", *STRICT, "-fPIC", "-shared", *sources, "-o", folder / "lib.so"], check=True)
         library = ctypes.CDLL(str(folder / "lib.so"))
         # Filled with NaN, so that anything that init misses will show.
         self.state = ctypes.create_string_buffer(b"\xff" * ctypes.c_ulong.in_dll(library, "state_size").value)
         library[f"{name}_init"](self.state)
-        self.function, self.inputs, self.dtype = library[f"{name}_step"], inputs, dtype
+        self.starter, self.function = map(
+            ctypes.CFUNCTYPE(ctypes.c_int), (ctypes.c_void_p * 2).in_dll(library, "table")
+        )
+        self.inputs, self.dtype = inputs, dtype
+
+    def start(self, *signals):
+        arrays = [np.array(signal, self.dtype) for signal in signals]
+        self.status = self.starter(self.state, *(a.ctypes.data_as(ctypes.c_void_p) for a in arrays))
 
     def step(self, r, y):
         arrays = [np.array(r, self.dtype), np.array(y, self.dtype), np.zeros(self.inputs, self.dtype)]
         self.status = self.function(self.state, *(a.ctypes.data_as(ctypes.c_void_p) for a in arrays))
         return arrays[2]
+
+
+def c_and_python(design, folder):
+    code, single = unbraid.generate(design, folder), design.problem.target.precision == "float32"
+    c = CController(
+        folder, design.problem.identifier, design.controller.shape[0], np.float32 if single else float
+    )
+    return c, python_controller(code)
 
 
 def first_order_plant(rng, size):

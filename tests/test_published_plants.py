@@ -1,7 +1,8 @@
 """Every published plant, as its file is, before the independent judge."""
 
+import numpy as np
 import pytest
-from support import judge, shared
+from support import c_and_python, judge, sanitized_selftest, shared
 
 import unbraid
 
@@ -39,6 +40,14 @@ def test_the_judge_passes_the_build(tmp_path, name):
     assert figures["faults"] == [], figures
     assert design.margins.peak_sensitivity == pytest.approx(figures["peak_sensitivity"], rel=0.03)
     assert design.margins.gain_error_sensitivity == pytest.approx(figures["gain_error_sensitivity"], rel=0.05)
+    assert sanitized_selftest(tmp_path, design.problem.identifier) == 0
+    case = unbraid.simulate(design, duration=150 * design.sample_time)["r1"]
+    c, python = (
+        np.array([side.step(r, y) for r, y in zip(case.r, case.y, strict=True)])
+        for side in c_and_python(design, tmp_path)
+    )
+    assert (c == case.u).all()
+    assert np.abs(python - c).max() < 1e-3 * np.abs(c).max()
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,7 @@ from unbraid.model.plantfile import read_plant_file
 from unbraid.model.problem import METHODS, Problem
 from unbraid.model.scenario import Scenario
 from unbraid.results import Build, Code, Design, checked_design
-from unbraid.selftest import vectors
+from unbraid.selftest import check_printed, vectors
 from unbraid.sim import simulate as simulator
 from unbraid.sim.cases import UNIT_STEPS
 from unbraid.sim.loops import Loop
@@ -208,6 +208,7 @@ def generate(
     check_again(design)
     source, problem = design._source, design.problem
     files = source.files(vectors(design)) | (rig_sources.firmware(source) if firmware else {})
+    check_printed(design, files[f"{source.name}.py"])
     units: list[Source | rig_sources.PlantSource] = [source]
     if plant or plant_step is not None:
         step = design.sample_time if plant_step is None else real_number(plant_step, "plant_step", above=0)

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from unbraid.codegen.anti_windup import GOVERNED, SCHEMES
+from unbraid.codegen.anti_windup import SCHEMES
 from unbraid.codegen.discretize import METHODS
+from unbraid.codegen.governor import Governor
 from unbraid.codegen.realization import FORMS
 from unbraid.model.checks import is_list, located, one_of, real_number
 from unbraid.model.errors import InputError
@@ -27,7 +28,7 @@ _OPTIONAL = ("realization", "anti_windup", "rounding_error")
 _PLAIN = [
     item.name
     for item in fields(Design)
-    if item.name not in ("problem", "controller", "margins", "loops", "blocks", "_redesigned")
+    if item.name not in ("problem", "controller", "margins", "loops", "blocks", "_redesigned", "_governor")
 ]
 
 
@@ -46,6 +47,8 @@ def design_json(design: Design) -> str:
         "problem": to_tables(design.problem),
         "controller": system_table(stored) | {"inputs": controller.inputs, "outputs": controller.outputs},
     }
+    if design._governor:
+        document["governor"] = asdict(design._governor)
     if design._redesigned:
         document["sampled_controller"] = system_table(design._redesigned)
     lines = (
@@ -86,13 +89,14 @@ def _design(document: dict[str, Any]) -> Design:
         if (redesigned.shape, redesigned.dt) != (controller.shape, document["sample_time"]):
             raise InputError("sampled_controller does not fit the plant. Run `unbraid design` again.")
     one_of(document.get("realization", "plain"), FORMS, "realization")
-    schemes = (
-        (*SCHEMES, *(GOVERNED + scheme for scheme in SCHEMES))
-        if np.isfinite(problem._limits).any()
-        else ("",)
-    )
+    schemes = SCHEMES if np.isfinite(problem._limits).any() else ("",)
     if document.get("anti_windup", "") not in schemes:
         raise InputError("anti_windup does not fit the limits under target. Run `unbraid design` again.")
+    governor = Governor(**_fields(document["governor"])) if "governor" in document else None
+    if governor and np.shape([governor.steady, governor.highest, governor.lowest]) + np.shape(
+        governor.times
+    ) != (3, p, m, p):
+        raise InputError("governor does not fit the plant. Run `unbraid design` again.")
     return Design(
         problem=problem,
         controller=controller,
@@ -101,6 +105,7 @@ def _design(document: dict[str, Any]) -> Design:
         margins=Margins(**_fields(document["margins"])),
         **{key: _frozen(document[key]) for key in _PLAIN if key in document or key not in _OPTIONAL},
         _redesigned=redesigned,
+        _governor=governor,
     )
 
 

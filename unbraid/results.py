@@ -8,6 +8,7 @@ from pathlib import Path
 
 from unbraid.codegen.discretize import discretize
 from unbraid.codegen.footprint import Footprint
+from unbraid.codegen.governor import Governor
 from unbraid.codegen.realization import Realization
 from unbraid.codegen.source import Source
 from unbraid.model.diagram import diagram
@@ -63,6 +64,7 @@ class Design:
     anti_windup: str = ""
     rounding_error: float = 0.0
     _redesigned: System | None = None
+    _governor: Governor | None = None
 
     @cached_property
     def sampled_controller(self) -> System:
@@ -75,7 +77,12 @@ class Design:
             self.problem, self.controller, self.sample_time, self.discretization
         )
         return Realization(
-            self.problem, sampled, min(self.margins.response_times), self.realization, self.anti_windup
+            self.problem,
+            sampled,
+            min(self.margins.response_times),
+            self.realization,
+            self.anti_windup,
+            self._governor,
         )
 
     @cached_property
@@ -88,7 +95,12 @@ class Design:
     @cached_property
     def _source(self) -> Source:
         return Source(
-            self.problem, self._loop._program, self.sample_time, self.formulas, self.anti_windup, VERSION
+            self.problem,
+            self._loop._program,
+            self.sample_time,
+            self.formulas,
+            self._realization.protection,
+            VERSION,
         )
 
     @cached_property

@@ -3,10 +3,12 @@
 import math
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from unbraid.codegen.source import Vectors
+from unbraid.model.errors import VerificationError
 from unbraid.model.matrices import Array
 from unbraid.model.program import DTYPES, Kind
 from unbraid.results import Design
@@ -19,6 +21,7 @@ LEAST_STRIDE = 8
 LARGEST_DRAW = 128
 # With no plant, a controller may be unstable, and would then magnify the last bit of every sum.
 MAX_GROWTH = 300
+MAX_CHECKED_TERMS = 3_000_000
 
 
 def vectors(design: Design) -> Vectors:
@@ -34,6 +37,26 @@ def vectors(design: Design) -> Vectors:
         tolerances = 10 * np.abs(expected - wide[stride - 1 :: stride]).max(axis=0) + 1e-5 * peaks
     units = program.units(program.having(Kind.INPUT)), program.units(program.outputs)
     return Vectors(sizes / units[0], stride, expected / units[1], tolerances)
+
+
+def check_printed(design: Design, python: str) -> None:
+    """Run the generated Python, whose statements are those of the C, beside the program that was verified."""
+    program, scope = design._loop._program, dict[str, Any]()
+    exec(python, scope)
+    controller, p, (_, signals, stride) = scope["Controller"](), len(design.formulas), _random_signals(design)
+    twin = program if program.precision == "fixed" else replace(program, precision="float64")
+    right = _outputs(partial(compiled, twin), signals, stride, len(program.outputs))
+    terms = sum(len(value.sources) for value in program.values)
+    for k, u in enumerate(right[: max(MAX_CHECKED_TERMS // terms, 20)]):
+        if (
+            controller.step(signals[k // stride, :p], signals[k // stride, p:]) != u.tolist()
+            and not controller.status
+        ):
+            raise VerificationError(
+                f"At step {k} the generated code departs from the verified design. This is a fault of "
+                "unbraid; "
+                "please report it with the plant file."
+            )
 
 
 def random_response(design: Design, plug: Plug | None = None) -> Array:

@@ -24,6 +24,7 @@ from unbraid.sim.margins import Margins
 from unbraid.sim.results import Simulation
 from unbraid.sim.simulate import simulate
 from unbraid.synth.sampled import redesigns
+from unbraid.synth.synthesis import Synthesis
 
 # On top of the interaction that the design itself has.
 MAX_CROSS_COUPLING = 0.02
@@ -49,6 +50,7 @@ class Shipped:
     controller: System | None = None
     steps: Simulation | None = None
     between_samples: float = 0.0
+    redesign: Synthesis | None = None
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,6 @@ class Shipping:
     problem: Problem
     controller: System
     margins: Margins
-    time_constants: tuple[float, ...]
 
     def ship(self, sample_time: float, method: str) -> Shipped:
         problem = self.problem
@@ -66,8 +67,12 @@ class Shipping:
             return self.check(discretize(problem, self.controller, sample_time, method), method)
         tried = []
         try:
-            for candidate in redesigns(problem, sample_time, self.time_constants):
-                tried.append(self._between_samples(self.check(candidate, method)))
+            for candidate in redesigns(problem, sample_time):
+                tried.append(
+                    self._between_samples(
+                        replace(self.check(candidate.controller, method), redesign=candidate)
+                    )
+                )
                 if not tried[-1].fault:
                     return tried[-1]
         except DesignError as error:

@@ -52,7 +52,7 @@ def _verified(problem: Problem, synthesis: Synthesis, advise: bool) -> Design:
     controller = synthesis.controller.named(references + measured, plant.inputs)
     found = margins(problem, controller)
     _check_margins(problem, controller, found, synthesis.max_interaction)
-    shipping = Shipping(problem, controller, found, synthesis.time_constants)
+    shipping = Shipping(problem, controller, found)
     notes = list(synthesis.notes)
     if given := plant.dt or target.sample_time:
         shipped = shipping.at_given(given)
@@ -73,12 +73,14 @@ def _verified(problem: Problem, synthesis: Synthesis, advise: bool) -> Design:
             f"At a sample time of {shipped.sample_time:g} {problem.time_unit}, {shipped.fault}. "
             + (remedy or "Try a longer time_constant.")
         )
-    if shipped.method == "exact" and not plant.dt:
-        notes.append(
-            "The shipped controller is designed anew on the sampled plant, with the same time constants. "
-            "Between "
-            f"the samples, the cross-coupling is {shipped.between_samples:.2g}."
-        )
+    if shipped.redesign:
+        synthesis = shipped.redesign
+        notes = [
+            *synthesis.notes,
+            "The shipped controller and its responses are designed on the sampled plant; the designed "
+            "loop is its "
+            f"continuous twin. Between the samples, the cross-coupling is {shipped.between_samples:.2g}.",
+        ]
     finished = Finishing(shipping, shipped).best()
     design = Design(
         problem=problem,
@@ -91,14 +93,15 @@ def _verified(problem: Problem, synthesis: Synthesis, advise: bool) -> Design:
         margins=found,
         sample_time=shipped.sample_time,
         discretization=shipped.method,
-        realization=finished.form,
-        anti_windup=finished.anti_windup,
+        realization=finished.realization.form,
+        anti_windup=finished.realization.anti_windup,
+        _governor=finished.realization.governor,
         cross_coupling=finished.cross_coupling,
         sampled_sensitivity=finished.sensitivity,
         rounding_error=finished.rounding_error,
         notes=(*notes, *finished.notes),
         warnings=(*_warnings(problem, found, shipped), *finished.warnings),
-        _redesigned=shipped.controller if shipped.method == "exact" and not plant.dt else None,
+        _redesigned=shipped.controller if shipped.redesign else None,
     )
     _PASSED.add(design)
     return design
@@ -108,9 +111,9 @@ def check_again(design: Design) -> None:
     """A design from a file, or one that was changed, has to pass before it becomes code."""
     if checked_design(design) in _PASSED:
         return
-    shipping = Shipping(design.problem, design.controller, design.margins, design.time_constants)
+    shipping = Shipping(design.problem, design.controller, design.margins)
     shipped = shipping.check(design._realization.controller, design.discretization)
-    if fault := shipped.fault or Finishing(shipping, shipped).check(design.realization, design.anti_windup):
+    if fault := shipped.fault or Finishing(shipping, shipped).fault_of(design._realization):
         raise VerificationError(f"This design does not pass: {fault}. Design it again from the plant.")
     _PASSED.add(design)
 
@@ -167,7 +170,7 @@ def _warnings(problem: Problem, found: Margins, shipped: Shipped) -> Iterator[st
             f"raises the peak sensitivity to {worst:.3g}" if np.isfinite(worst) else "can make it unstable"
         )
         yield f"The loop is fragile: an error of {loop.GAIN_ERROR:.0%} in the actuators' gains {effect}."
-    if shipped.sensitivity > 1.15 * found.peak_sensitivity:
+    if shipped.sensitivity > max(1.15 * found.peak_sensitivity, 1.02 * aimed):
         yield f"Sampling raises the peak sensitivity to {shipped.sensitivity:.3g}. Sample faster if you can."
     if shipped.between_samples > MAX_CROSS_COUPLING + 1.5 * found.interaction:
         yield f"The outputs are decoupled at the samples only; between them by {shipped.between_samples:.2g}."

@@ -1,0 +1,191 @@
+"""Software and processor in the loop, the plant's C, and the FMUs."""
+
+import ctypes
+import dataclasses
+import json
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import numpy as np
+import pytest
+from fmpy import extract, read_model_description
+from fmpy.fmi2 import FMU2Slave
+from fmpy.validation import validate_fmu
+from numpy.testing import assert_allclose
+from support import STRICT, WOOD_BERRY, need_tool, one_case, plant_file
+
+import unbraid
+from unbraid.cli import main
+
+SHORT = unbraid.Scenario(references=[1, 0], duration=10)
+
+
+@pytest.mark.parametrize("rig", ["sil", "pil"])
+def test_one_changed_coefficient_fails_the_rig(tmp_path, capsys, rig):
+    command = [rig, str(WOOD_BERRY), "-o", str(tmp_path)]
+    assert main(command) == 0
+    assert json.loads((tmp_path / f"{rig}.json").read_text())["max_difference"] == 0
+    source = tmp_path / "wood_berry.c"
+    last = list(re.finditer(r"\((0\.\d+)f \*", source.read_text()))[-1]
+    source.write_text(
+        last.string[: last.start(1)] + f"{float(last[1]) * 1.001:.9f}" + last.string[last.end(1) :]
+    )
+    assert main(command) == 1
+    assert "differs from the design's" in capsys.readouterr().err
+    assert json.loads((tmp_path / f"{rig}.json").read_text())["passed"] is False
+
+
+def test_the_code_of_another_design_is_replaced_and_broken_code_is_named(tmp_path, wood_berry):
+    unbraid.generate(unbraid.design(WOOD_BERRY), tmp_path)
+    assert unbraid.sil(wood_berry, tmp_path, SHORT).figures["passed"]
+    source = tmp_path / "wood_berry.c"
+    text = source.read_text()
+    for damage, message in (
+        ("oops", "does not compile"),
+        ("*(volatile int *)0x70000000 = 1;", "fails in the emulator"),
+    ):
+        source.write_text(
+            text.replace("    const float dr0", f"#ifdef __arm__\n{damage}\n#endif\n    const float dr0")
+        )
+        with pytest.raises(unbraid.RigError, match=message):
+            unbraid.pil(wood_berry, tmp_path, SHORT)
+
+
+def test_wood_berry_with_limits_fits_its_budget(tmp_path):
+    need_tool("arm-none-eabi-gcc")
+    design = unbraid.design(WOOD_BERRY, u_min=-2, u_max=2)
+    figures, footprint = unbraid.pil(design, tmp_path, SHORT).figures, unbraid.generate(design).footprint
+    assert footprint.multiplications + footprint.additions < figures["instructions_per_step"] <= 250
+    flags = [
+        "-mthumb",
+        "-mcpu=cortex-m4",
+        "-mfpu=fpv4-sp-d16",
+        "-mfloat-abi=hard",
+        "-O2",
+        "-std=c99",
+        "-ffreestanding",
+    ]
+    subprocess.run(
+        ["arm-none-eabi-gcc", *flags, "-fstack-usage", "-c", "wood_berry.c"], cwd=tmp_path, check=True
+    )
+    size = subprocess.run(
+        ["arm-none-eabi-size", "wood_berry.o"], cwd=tmp_path, capture_output=True, text=True
+    ).stdout
+    assert 0.7 < figures["flash_bytes"] / int(size.split()[6]) <= 1  # The start is not linked.
+    assert figures["stack_bytes"] == int(
+        re.search(r"_step\t(\d+)", (tmp_path / "wood_berry.su").read_text())[1]
+    )
+    assert figures["ram_bytes"] == footprint.ram_bytes
+    assert footprint.flash_bytes == pytest.approx(figures["flash_bytes"], rel=0.3)
+
+
+@pytest.mark.parametrize("cpu", ["cortex-m4", "cortex-m0"])
+def test_pil_needs_only_its_extra(monkeypatch, wood_berry, cpu):
+    monkeypatch.setattr(shutil, "which", lambda name: None)
+    monkeypatch.delenv("CC", raising=False)
+    figures = unbraid.pil(wood_berry, scenario=SHORT, cpu=cpu).figures
+    assert (figures["compiler"], figures["max_difference"]) == ("zig cc", 0)
+    assert (figures["instructions_per_step"] < 500) == (cpu == "cortex-m4")  # Only that one has an FPU.
+
+
+@pytest.mark.parametrize(
+    ("command", "module", "remedy"),
+    [
+        (["sil"], "ziglang", "apt install gcc"),
+        (["pil"], "ziglang", "apt install gcc-arm-none-eabi"),
+        (["pil"], "unicorn", 'pip install ".[pil]"'),
+        (["hil", "--port", "none"], "serial", 'pip install ".[hil]"'),
+        (["generate", "--fmu"], "ziglang", "apt install gcc"),
+        (["study", "--scheduler", "none"], "distributed", 'pip install ".[dask]"'),
+    ],
+)
+def test_a_missing_tool_is_named(tmp_path, monkeypatch, capsys, command, module, remedy):
+    monkeypatch.setattr(shutil, "which", lambda name: None)
+    monkeypatch.delenv("CC", raising=False)
+    monkeypatch.setitem(sys.modules, module, None)
+    assert main([*command, str(plant_file(tmp_path, [["1/(s+1)"]])), "-o", str(tmp_path)]) == 2
+    assert remedy in capsys.readouterr().err
+
+
+def test_the_plant_in_c_follows_its_closed_form(tmp_path):
+    need_tool("gcc")
+    problem = unbraid.Problem(
+        "2*exp(-0.37*s)/(s+1) + 0.5*exp(-0.03*s)", disturbance="exp(-1.25*s)/(2*s+1)", sensor=2, u0=1, y0=5
+    )
+    unbraid.generate(unbraid.design(problem), tmp_path, plant_step=0.1)
+    subprocess.run(
+        ["gcc", *STRICT, "-shared", "-fPIC", "controller_plant.c", "-o", "plant.so"], cwd=tmp_path, check=True
+    )
+    library, state = ctypes.CDLL(str(tmp_path / "plant.so")), ctypes.create_string_buffer(b"\xff" * 10_000)
+    u, d, y, z = ((ctypes.c_double * 1)(value) for value in (2, 3, 0, 0))
+    library.controller_plant_init(state, y, z)
+    for t in np.arange(40) * 0.1:
+        right = (
+            5
+            + 2 * (t > 0.37) * (1 - np.exp(0.37 - t))
+            + 0.5 * (t > 0.03)
+            + 3 * (t > 1.25) * (1 - np.exp((1.25 - t) / 2))
+        )
+        assert (y[0], z[0]) == pytest.approx((right, 2 * right), abs=1e-12)
+        library.controller_plant_step(state, u, d, y, z)
+
+
+class Unit:
+    def __init__(self, path):
+        assert validate_fmu(str(path)) == []
+        about, folder = read_model_description(path), extract(path, path.with_suffix(""))
+        self.names = {variable.name: variable.valueReference for variable in about.modelVariables}
+        self.fmu = FMU2Slave(
+            guid=about.guid, unzipDirectory=folder, modelIdentifier=about.coSimulation.modelIdentifier
+        )
+        self.fmu.instantiate()
+        self.fmu.setupExperiment(startTime=100)
+        self.fmu.enterInitializationMode()
+        self.fmu.exitInitializationMode()
+
+    def group(self, prefix):
+        return [reference for name, reference in self.names.items() if name.startswith(f"{prefix}.")]
+
+    def get(self, prefix):
+        return self.fmu.getReal(self.group(prefix))
+
+    def step(self, time, length, **inputs):
+        for prefix, values in inputs.items():
+            self.fmu.setReal(self.group(prefix), values)
+        self.fmu.doStep(100 + time, length)
+
+
+@pytest.mark.parametrize(("precision", "parts"), [("float32", 1), ("fixed", 3)])
+def test_the_two_fmus_run_the_simulated_loop(tmp_path, precision, parts):
+    problem = dataclasses.replace(
+        unbraid.load(WOOD_BERRY), u0=[1.95, 1.71], y0=[9, 0.5], output_units=["mol%", ""]
+    )
+    design = unbraid.design(problem, precision=precision, u_min=1.5, u_max=2.4, y_max=20, sample_time=0.08)
+    code = unbraid.generate(design, tmp_path, plant=True, fmu=True)
+    controller, plant = Unit(tmp_path / "wood_berry.fmu"), Unit(tmp_path / "wood_berry_plant.fmu")
+    assert list(plant.names) == ["u.reflux", "u.steam", "d.1", "y.top", "y.bottom"]
+    rows, length = [], 0.08 * 60 / parts
+    for k in range(501 * parts):
+        y = plant.get("y")
+        controller.step(k * length, length, r=[10, 0.5], y=y)
+        plant.step(k * length, length, u=controller.get("u"), d=[0.3])
+        rows.append(y + controller.get("u"))
+    case = one_case(design, references=[1, 0], disturbances=[0.3], duration=40, step=0.08)
+    assert_allclose(rows[::parts], np.hstack([case.y, case.u]), atol=1e-12)
+    assert unbraid.generate(design, plant=True, fmu=True).fmus == code.fmus
+    for path in tmp_path.glob("*/sources/*.c"):
+        subprocess.run(["gcc", *STRICT, "-fsyntax-only", path], check=True)
+
+
+def test_users_text_stays_text_in_an_fmu(tmp_path):
+    nasty = '"/><x>&amp; */ \x01\n é'
+    problem = unbraid.Problem(
+        unbraid.system("1/(s+1)", inputs=[nasty], outputs=[nasty]), input_units=[nasty], sensor=2
+    )
+    unbraid.generate(unbraid.design(problem), tmp_path, plant=True, fmu=True)
+    assert 'u."/><x>&amp; */ \\x01\\n é' in Unit(tmp_path / "controller.fmu").names
+    assert Unit(tmp_path / "controller_plant.fmu").get("z") == [0]
+    assert "sources/controller.c" in zipfile.ZipFile(tmp_path / "controller.fmu").namelist()
