@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 READY := $(VENV)/.unbraid-ready
 
-.PHONY: demo test lint types clean
+.PHONY: demo test lint types micropython clean
 
 demo: $(READY)
 	"$(BIN)/unbraid" build examples/wood_berry.toml -o out
@@ -20,6 +20,10 @@ types: $(READY)
 	rm -rf build/lib build/typed/unbraid
 	"$(BIN)/pip" install --quiet --no-deps --upgrade --target build/typed .
 	cd build/typed && "$(BIN)/mypy" --config-file ../../pyproject.toml -p unbraid
+
+# Optional, and needs Node.js: the tests then also run the generated Python under MicroPython.
+micropython:
+	npm install --silent --no-save --prefix build/micropython @micropython/micropython-webassembly-pyscript@1.27.0
 
 clean:
 	rm -rf build out *.egg-info

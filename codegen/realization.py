@@ -17,7 +17,7 @@ from unbraid.model.system import System
 # "sections" also makes A block diagonal.
 FORMS = ("plain", "shared", "sections")
 # A state that moves by less than this share per sample loses its increments in a plain 32-bit sum.
-COMPENSATE_BELOW = 1e-3
+COMPENSATE_BELOW = {"float64": 0.0, "float32": 1e-3, "fixed": 5e-3}
 
 
 @dataclass(frozen=True)
@@ -37,20 +37,20 @@ class Realization:
         controller, arithmetic = self.controller, "float64" if precision == "fixed" else precision
         if self.anti_windup:
             controller = protected(self.problem, controller, self.anti_windup, self.time)
-        compensated = precision != "float64"
+        slow = COMPENSATE_BELOW[precision]
         if self.form == "plain" or not self.anti_windup:
-            made = self._built(controller, arithmetic, compensated, by_excess=True)
+            made = self._built(controller, arithmetic, slow, by_excess=True)
         else:
-            both = (self._built(controller, arithmetic, compensated, by_excess=way) for way in (True, False))
+            both = (self._built(controller, arithmetic, slow, by_excess=way) for way in (True, False))
             made = min(both, key=effort)
         return in_fixed_point(made, self.problem, self.controller.dt) if precision == "fixed" else made
 
-    def _built(self, controller: System, precision: str, compensated: bool, *, by_excess: bool) -> Program:
+    def _built(self, controller: System, precision: str, slow: float, *, by_excess: bool) -> Program:
         """The controller takes the excess, or else the applied input, which often needs fewer terms."""
         problem, builder, given = self.problem, Builder(precision), self.controller.shape[1]
         (p, m), (y0, z0, u0) = problem.plant.shape, problem._rest
         controller = controller if by_excess else _on_applied(controller, given)
-        section = self._section(builder, controller._pruned(), compensated)
+        section = self._section(builder, controller._pruned(), slow)
         signals = builder.inputs("r", p) + builder.inputs("y", len(z0))
         r_rest, y_rest, u_rest = (
             [builder.number(Kind.OFFSET, f"{name}_rest{k}", level) for k, level in enumerate(levels)]
@@ -89,13 +89,11 @@ class Realization:
         section.advance()
         return builder.program(u)
 
-    def _section(self, builder: Builder, system: System, compensated: bool) -> Section:
+    def _section(self, builder: Builder, system: System, slow: float) -> Section:
         if self.form == "plain":
             rates = np.abs(np.linalg.eigvals(system.A - np.eye(system.order)))
             slowest = min(rates.min(initial=1.0), system.dt / system.delays.max(initial=system.dt))
-            return Section(
-                builder, system, compensated=[compensated and slowest < COMPENSATE_BELOW] * system.order
-            )
+            return Section(builder, system, compensated=[slowest < slow] * system.order)
         system = sparse.with_unit_weights(sparse.in_sections(system) if self.form == "sections" else system)
         change = system.A - np.eye(system.order)
         rates = np.sqrt(np.abs(change * change.T).max(axis=1, initial=0))
@@ -105,7 +103,7 @@ class Realization:
             builder,
             system,
             factor=sparse.shared,
-            compensated=(compensated & (rates < COMPENSATE_BELOW)).tolist(),
+            compensated=(rates < slow).tolist(),
         )
 
 

@@ -75,7 +75,7 @@ def python_controller(code):
 
 
 def sanitized_selftest(folder, name):
-    """Run the C's self-test, and then hostile signals, under the address and undefined-behaviour sanitizers."""
+    """The C's self-test, then hostile signals, under the address and undefined-behaviour sanitizers."""
     need_tool("gcc")
     (folder / "main.c").write_text(
         f"""#include "{name}.h"

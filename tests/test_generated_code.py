@@ -144,9 +144,14 @@ def test_exact_decouples_an_unstable_plant_at_slow_samples_and_says_what_lies_be
 
 
 def test_coarse_arithmetic_is_owned_up_to():
-    plant = [["1/(s+1)", "1/(s+1)"], ["1/(s+1)", "1.000001/(s+1)"]]
+    def design(gain):
+        return unbraid.design(
+            [["1/(s+1)"] * 2, ["1/(s+1)", f"{gain}/(s+1)"]], time_constant=1, sample_time=0.01
+        )
+
+    assert "Rounding changes y" in design(1.000001).warnings[-1]
     with pytest.raises(unbraid.VerificationError, match="float32 is too coarse"):
-        unbraid.design(plant, time_constant=1, sample_time=0.01)
+        design(1.00000003)
 
 
 @pytest.fixture(scope="module", params=["float32", "float64", "fixed"])
@@ -192,7 +197,7 @@ def test_the_transfer_from_manual_has_no_bump(tmp_path, limited):
         side.start(y, [np.nan, 0], manual)
         assert side.status == 1
         assert_array_equal(side.step(y, [np.inf, 0]), manual)
-        assert_allclose(side.step(y + [0.015625, 0], y) - manual, fresh, atol=1e-6)
+        assert_allclose(side.step(np.add(y, [0.015625, 0]), y) - manual, fresh, atol=1e-6)
 
 
 def test_the_usage_examples_run(tmp_path, limited, monkeypatch):
@@ -223,7 +228,8 @@ def test_the_python_runs_under_micropython(tmp_path, limited):
         const python = await loadMicroPython();
         python.FS.writeFile("wood_berry.py", readFileSync("wood_berry.py"));
         python.runPython(readFileSync("wood_berry_selftest.py", "utf8"));
-        python.runPython("c = Controller(); print(c.step([96, 0.5], [float('nan'), 0]), c.status, c.step([96, 0.5], [96, 0.5]))");"""
+        python.runPython("c = Controller(); r = [96, 0.5]");
+        python.runPython("print(c.step(r, [float('nan'), 0]), c.status, c.step(r, r))");"""
     )
     done = subprocess.run(["node", "run.mjs"], cwd=tmp_path, capture_output=True, text=True, timeout=120)
     assert "The self-test passed." in done.stdout, done.stderr

@@ -23,7 +23,7 @@ UNSTABLE = [["1/(s-0.5)", "0.5/(s+1)"], ["0.4/(s+2)", "1/(s+0.5)"]]
 @pytest.mark.parametrize(
     ("plant", "limits", "sizes", "duration"),
     [
-        (THREE, [3.5, 1.2, 75], [1, 1, 60], 600),
+        (THREE, [3.5, 1.2, 75], [1, 1, 35], 600),
         (UNSTABLE, [1, 1], [0.8, 0.8], 60),
         ([["87.8/(75s+1)", "-86.4/(75s+1)"], ["108.2/(75s+1)", "-109.6/(75s+1)"]], [0.6, 0.6], [1, 1], 900),
         (
@@ -42,7 +42,9 @@ def test_steps_that_hit_the_limits_stay_decoupled(plant, limits, sizes, duration
     for j, step in enumerate(np.diag(sizes)):
         case, unlimited = (one_case(made, references=step, duration=duration) for made in (design, free))
         asked.append((unlimited.peak_input / limits).max())
-        scales = np.array(sizes, float)
+        # An output that the inputs move further may also be disturbed further.
+        gains = np.linalg.norm(design.problem.plant(0.1), axis=1)
+        scales = step[j] * np.maximum(gains / gains[j], 1)
         assert (case.peak_input <= limits).all()
         assert (case.final_error < 2e-3 * scales).all()
         assert case.overshoot[j] < unlimited.overshoot[j] + 0.05

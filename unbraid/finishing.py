@@ -14,7 +14,7 @@ from unbraid.protection import SEVERITIES, Protection
 from unbraid.shipping import Shipped, Shipping
 from unbraid.sim.saturation import Trials
 
-WARNED_ROUNDING = 1e-3
+AIMED_ROUNDING, WARNED_ROUNDING = 5e-5, 1e-3
 _REMEDIES = {
     "fixed": 'Narrow y_max and the limits, raise sample_time, or set precision = "float32".',
     "float32": 'Set precision = "float64".',
@@ -48,9 +48,15 @@ class Finishing:
             ((made, made.program(precision)) for made in forms), key=lambda pair: effort(pair[1])
         ):
             tried.append(self._finished(made, program, severity))
-            if not tried[-1].fault and tried[-1].rounding_error <= WARNED_ROUNDING / 5:
+            if not tried[-1].fault and tried[-1].rounding_error <= AIMED_ROUNDING:
                 break
-        best = min(tried, key=lambda finished: (bool(finished.fault), finished.rounding_error))
+        least = min((finished.rounding_error for finished in tried if not finished.fault), default=0.0)
+        good = (
+            finished
+            for finished in tried
+            if not finished.fault and finished.rounding_error <= max(3 * least, AIMED_ROUNDING)
+        )
+        best = next(good, tried[-1])
         if best.fault:
             raise VerificationError(f"In {precision} arithmetic, {best.fault}. {_REMEDIES[precision]}")
         return best

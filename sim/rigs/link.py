@@ -118,10 +118,9 @@ class Board:
             for attempt in range(ATTEMPTS):
                 self.retries += attempt > 0
                 self.port.write(framed(kind, self.sequence, payload))
-                answer, noise = self._answer(kind.lower(), hasty=attempt < ATTEMPTS // 2)
+                answer, heard = self._answer(kind.lower(), hasty=attempt < ATTEMPTS // 2)
                 if answer is not None:
                     return answer
-                heard |= noise
         except OSError as error:
             raise RigError(
                 f"The link to {self.name} broke ({error}). Check the cable and the power."
