@@ -15,11 +15,12 @@ lint: types
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
 
-# mypy does not follow the folder mapping in pyproject.toml, so it checks an installed copy.
+# mypy and import-linter do not follow the folder mapping in pyproject.toml, so they check an installed copy.
 types: $(READY)
 	rm -rf build/lib build/typed/unbraid
 	"$(BIN)/pip" install --quiet --no-deps --upgrade --target build/typed .
 	cd build/typed && "$(BIN)/mypy" --config-file ../../pyproject.toml -p unbraid
+	cd build/typed && "$(BIN)/lint-imports" --no-cache --config ../../pyproject.toml
 
 # Optional, and needs Node.js: the tests then also run the generated Python under MicroPython.
 micropython:

@@ -2,8 +2,9 @@
 
 import difflib
 import math
+import re
 import reprlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from numbers import Integral, Real
 from typing import Any
@@ -126,6 +127,22 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 
 def one_of(value: Any, choices: Sequence[str], what: str) -> str:
-    if not isinstance(value, str) or value not in choices:
+    """The choice that is meant, whatever its letter case."""
+    meant = [choice for choice in choices if isinstance(value, str) and plain_key(value) == plain_key(choice)]
+    if not meant:
         raise InputError(f"{what} cannot be {reprlib.repr(value)}. {suggestion(str(value), choices)}")
-    return value
+    return meant[0]
+
+
+def plain_key(text: str) -> str:
+    return re.sub(r"[-\s]", "_", text.strip().casefold())
+
+
+def respelt(table: Mapping[Any, Any], known: Iterable[str]) -> dict[Any, Any]:
+    """The table with its keys spelt as the known ones are. Other keys stay."""
+    spellings, result = {plain_key(key): key for key in known}, {}
+    for key, value in table.items():
+        if (right := spellings.get(plain_key(str(key)), key)) in result:
+            raise InputError(f"{right} is given twice, in different spellings. Keep one.")
+        result[right] = value
+    return result

@@ -1,21 +1,25 @@
 """Systems from what users have at hand, and to python-control."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from unbraid.model.checks import is_list, located, real_number, rectangular
+from unbraid.model.arithmetic import Expression
+from unbraid.model.checks import is_list, located, real_array, real_number, rectangular
 from unbraid.model.entry import Entry
 from unbraid.model.errors import InputError
 from unbraid.model.expression import parse
-from unbraid.model.rational import polynomial, to_float
+from unbraid.model.matrix_text import cells, is_matrix
+from unbraid.model.rational import Exact, polynomial, to_float
 from unbraid.model.realization import entries_of, realize
 from unbraid.model.system import System
 from unbraid.model.transfer import TransferMatrix
 
 MAX_SIGNALS = 100
+MAX_STATES = 2000
 
 
 def system(
@@ -25,7 +29,11 @@ def system(
     inputs: Sequence[str] | None = None,
     outputs: Sequence[str] | None = None,
 ) -> System:
-    """A System from rows of expressions or numbers, from one expression, or from python-control.
+    """A System from a model as you have it.
+
+    That may be a system of python-control or scipy.signal, a sympy matrix, a tuple (A, B, C, D), a matrix in
+    text such as "[1/(s+1) 2; 0 1]", one entry, or rows of entries. An entry is a number, an expression in
+    text, in `unbraid.s` or in sympy, or a system with one input and one output.
 
     With `dt`, expressions are in z. Signal names are kept unless others are given.
 
@@ -36,42 +44,71 @@ def system(
     return result if inputs is None and outputs is None else result.named(inputs, outputs)
 
 
-def convert(source: Any, what: str, dt: float | None = None) -> System:
+def convert(
+    source: Any, what: str, dt: float | None = None, parameters: Mapping[str, Exact] | None = None
+) -> System:
     if dt is not None:
         dt = real_number(dt, "dt", least=0)
-    # Whoever holds a python-control system has imported it; everyone else is spared the two seconds.
-    control = sys.modules.get("control")
     if isinstance(source, System):
         result = source
-    elif control and isinstance(source, control.StateSpace | control.TransferFunction):
-        result = _from_control(source, what, dt)
+    elif _is_foreign(source):
+        result = _from_library(source, what, dt)
     elif isinstance(source, TransferMatrix):
         result = realize(_physical(source, what))
-    elif isinstance(source, str | int | float) or is_list(source):
-        result = realize(_physical(read_entries(source, what, dt or 0.0), what))
+    elif isinstance(source, tuple) and len(source) in (3, 4) and np.ndim(source[0]) == 2:
+        result = System(*source, dt=dt or 0.0)
     else:
-        raise InputError(
-            f"{what} is a {type(source).__name__}. Give rows of expressions, an unbraid.System, or a "
-            "python-control TransferFunction or StateSpace."
-        )
+        result = realize(_physical(read_entries(source, what, dt or 0.0, parameters), what))
     if dt is not None and not np.isclose(result.dt, dt, rtol=1e-9, atol=0):
         raise InputError(f"{what} has dt = {result.dt:g}, but dt = {dt:g} is needed. Give both the same.")
+    if max(result.shape) > MAX_SIGNALS or result.order > MAX_STATES:
+        raise InputError(
+            f"{what} has more than {MAX_SIGNALS} inputs or outputs, or {MAX_STATES} states. Reduce it."
+        )
     return result
 
 
-def read_entries(source: Any, what: str, dt: float) -> TransferMatrix:
-    """Exact entries from rows of expressions and numbers, or from a single one."""
+def read_entries(
+    source: Any, what: str, dt: float, parameters: Mapping[str, Exact] | None = None
+) -> TransferMatrix:
+    """Exact entries from rows of them, or from a single one."""
+    if _is_a(source, "sympy", "MatrixBase") or isinstance(source, np.ndarray):
+        source = source.tolist()
+    elif isinstance(source, str) and is_matrix(source):
+        with located(what):
+            source = cells(source)
     rows = rectangular(source if is_list(source) else [[source]], what)
     if max(len(rows), len(rows[0])) > MAX_SIGNALS:
         raise InputError(f"{what} has more than {MAX_SIGNALS} rows or columns. Split the plant.")
 
     def entry(value: Any, i: int, j: int) -> Entry:
         with located(_place(what, i, j)):
-            if isinstance(value, str):
-                return parse(value, "z" if dt else "s")
-            return Entry.of(real_number(value, "an entry that is no expression in quotes"))
+            if isinstance(value, str | Expression) or _is_a(value, "sympy", "Expr"):
+                return parse(str(value), "z" if dt else "s", parameters)
+            if isinstance(value, Real):
+                return Entry.of(real_number(value, "an entry that is no expression in quotes"))
+            is_system = isinstance(value, System) or _is_foreign(value)
+            if not is_system or (part := convert(value, "the entry", dt)).shape != (1, 1):
+                raise InputError(
+                    f"this is a {type(value).__name__}. Give a number, an expression, or a system of "
+                    "unbraid, "
+                    "python-control or scipy.signal; as an entry, with one input and one output."
+                )
+            return entries_of(part)[0, 0]
 
     return TransferMatrix([[entry(v, i, j) for j, v in enumerate(row)] for i, row in enumerate(rows)], dt)
+
+
+def _is_foreign(value: Any) -> bool:
+    return _is_a(value, "control", "StateSpace", "TransferFunction") or _is_a(
+        value, "scipy.signal", "lti", "dlti"
+    )
+
+
+def _is_a(value: Any, module: str, *classes: str) -> bool:
+    """Whoever holds such an object has imported its library; everyone else is spared the seconds."""
+    library = sys.modules.get(module)
+    return bool(library) and isinstance(value, tuple(getattr(library, name) for name in classes))
 
 
 def _place(what: str, i: int, j: int) -> str:
@@ -98,21 +135,29 @@ def _physical(matrix: TransferMatrix, what: str) -> TransferMatrix:
     return matrix
 
 
-def _from_control(source: Any, what: str, dt: float | None) -> System:
+def _from_library(source: Any, what: str, dt: float | None) -> System:
+    is_scipy = not hasattr(source, "input_labels")
     if source.dt is True and not dt:
         raise InputError(f"{what} is discrete but has no sample time. Give it one, as in dt=0.1.")
-    step = (dt or 0.0) if source.dt is True or source.dt is None else float(source.dt)
+    step = (dt or 0.0) if source.dt is True or (source.dt is None and not is_scipy) else float(source.dt or 0)
     if hasattr(source, "A"):
         result = System(source.A, source.B, source.C, source.D, dt=step)
     else:
+        if is_scipy:  # One input, and one denominator for all outputs.
+            fraction = source.to_tf()
+            pairs = [[(num, fraction.den)] for num in np.atleast_2d(fraction.num)]
+        else:
+            pairs = [list(zip(*row, strict=True)) for row in zip(source.num, source.den, strict=True)]
         rows = [
             [
-                Entry.of(polynomial(n[::-1].tolist()), polynomial(d[::-1].tolist()))
-                for n, d in zip(*row, strict=True)
+                Entry.of(*(polynomial(real_array(side, what, 1)[::-1].tolist()) for side in pair))
+                for pair in row
             ]
-            for row in zip(source.num, source.den, strict=True)
+            for row in pairs
         ]
         result = realize(_physical(TransferMatrix(rows, step), what))
+    if is_scipy:
+        return result
     # Default labels such as "u[0]" give way to ours.
     inputs, outputs = (
         None if labels[0].endswith("[0]") else labels

@@ -2,10 +2,12 @@
 
 import math
 import re
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import NoReturn
 
+from unbraid.model.checks import suggestion
 from unbraid.model.entry import VARIABLE, Entry
 from unbraid.model.errors import InputError
 from unbraid.model.rational import ONE, Exact, to_float
@@ -15,8 +17,18 @@ MAX_NESTING = 50
 MAX_DEGREE = 400
 MAX_TERMS = 200
 MAX_BITS = 20_000
+MAX_WORK = 10_000_000  # Machine words, over all intermediate results.
 
-_TOKEN = re.compile(r"\s*(?:((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(exp|[^\W\d]\w*)|(\*\*|\S))")
+_RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻⁽⁾ˢ˙"
+_LOWERED = str.maketrans(_RAISED, "0123456789+-()s.")
+# Each is replaced by one character, so that columns stay as they are.
+_PLAIN = str.maketrans("−–—‐‑×·⋅∙∗÷⁄∕（）\u200b\u2062\ufeff", "-----*****///()   ")
+_TOKEN = re.compile(
+    rf"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<raised>[{_RAISED}]+)"
+    rf"|(?P<name>[^\W\d{_RAISED}][^\W{_RAISED}]*)|(?P<symbol>\*\*|\S))"
+)
+RESERVED = ("s", "z", "S", "Z", "e", "exp", "sqrt")
+_SPELLINGS = {"S": "s", "Z": "z", "E": "e", "Exp": "exp", "EXP": "exp", "π": "pi"}
 _CLOSING = {"(": ")", "{": "}", "[": "]"}
 
 
@@ -27,26 +39,43 @@ class _Token:
     column: int
 
 
-def parse(text: str, variable: str = "s") -> Entry:
+def parse(text: str, variable: str = "s", parameters: Mapping[str, Exact] | None = None) -> Entry:
     """The exact value of an expression in `variable`, which is "s" or "z"."""
     if len(text) > MAX_LENGTH:
         raise InputError(
             f"the expression is longer than {MAX_LENGTH} characters. Give A, B, C and D instead."
         )
-    return _Parser(text, variable).whole()
+    return _Parser(text, variable, parameters or {}).whole()
 
 
 class _Parser:
     """Recursive descent: a sum of products of signed powers of atoms."""
 
-    def __init__(self, text: str, variable: str) -> None:
-        self.text, self.variable = text, variable
-        self.tokens = [_Token("end", "", len(text))]
-        for match in reversed(list(_TOKEN.finditer(text))):
-            group = match.lastindex or 3
-            kind = {1: "number", 2: "name", 3: match[3]}[group]
-            self.tokens.append(_Token("^" if kind == "**" else kind, match[group], match.start(group)))
-        self.depth = 0
+    def __init__(self, text: str, variable: str, parameters: Mapping[str, Exact]) -> None:
+        self.text, self.variable, self.parameters = text, variable, parameters
+        self.tokens = [*self.scanned(text.translate(_PLAIN).rstrip(), 0), _Token("end", "", len(text))][::-1]
+        self.depth = self.work = 0
+
+    def scanned(self, text: str, offset: int) -> Iterator[_Token]:
+        for match in _TOKEN.finditer(text):
+            kind = match.lastgroup or ""
+            word, column = match[kind], offset + match.start(kind)
+            if kind == "raised":
+                yield from (_Token(symbol, symbol, column) for symbol in "^(")
+                yield from self.scanned(word.translate(_LOWERED), column)
+                yield _Token(")", ")", column)
+            elif kind == "name":
+                yield from (_Token(kind, name, column) for name in self.names_in(word))
+            else:
+                yield _Token(kind if kind == "number" else word.replace("**", "^"), word, column)
+
+    def names_in(self, word: str) -> list[str]:
+        """A word such as "Ke" or "θs" is a product, if it can be read in one way only."""
+        if word in self.parameters or word in RESERVED[-3:] or word in _SPELLINGS or len(word) > 40:
+            return [word if word in self.parameters else _SPELLINGS.get(word, word)]
+        known = {self.variable, "e", "exp", *self.parameters}
+        pairs = [[word[:k], word[k:]] for k in range(1, len(word)) if {word[:k], word[k:]} <= known]
+        return pairs[0] if len(pairs) == 1 and word != "ss" else [word]
 
     @property
     def ahead(self) -> _Token:
@@ -82,7 +111,7 @@ class _Parser:
             token = self.ahead
             if token.kind in ("*", "/"):
                 self.tokens.pop()
-            elif divided:
+            elif divided and token.text not in ("e", "exp"):  # A delay in the divisor would be a prediction.
                 self.fail(token, "a/bc could mean a/(b*c) or (a/b)*c. Add parentheses, or a *.")
             divided, other = token.kind == "/", self.signed()
             value = self.bounded(value * (self.reciprocal(other, token) if divided else other), token)
@@ -104,7 +133,7 @@ class _Parser:
         if self.ahead.kind != "^":
             return value
         token = self.tokens.pop()
-        exponent = _constant(self.signed())
+        exponent = constant(self.signed())
         if exponent is None or exponent.q != 1:
             self.fail(token, "an exponent must be a whole number. Write a delay as exp(-3*s).")
         if abs(exponent) > MAX_DEGREE:
@@ -130,16 +159,36 @@ class _Parser:
             return self.number(token)
         if token.text == self.variable:
             return VARIABLE
+        if token.text in self.parameters or token.text == "pi":
+            return Entry.of(self.parameters.get(token.text, math.pi))
+        if token.text == "sqrt" and self.ahead.kind in _CLOSING:
+            return self.root(self.atom(), token)
         if (token.text, self.ahead.kind) == ("e", "^"):
             self.tokens.pop()
         elif token.text != "exp":
-            hint = {"z": "A plant in z needs dt.", "s": "With dt, write the plant in z."}.get(token.text)
-            self.fail(
-                token, f"{token.text!r} is unknown. {hint or f'Use numbers, {self.variable} and exp().'}"
-            )
+            self.fail(token, f"{token.text[:40]!r} is unknown. {self.hint(token.text)}")
         if self.ahead.kind not in _CLOSING:
             self.unexpected("an exponent in parentheses, as in exp(-3*s)")
         return self.exponential(self.atom(), token)
+
+    def hint(self, name: str) -> str:
+        if name in ("s", "z", "e"):
+            return {
+                "z": "A plant in z needs dt.",
+                "s": "With dt, write the plant in z.",
+                "e": "Write a delay as exp(-3*s).",
+            }[name]
+        if re.fullmatch(r"[sz][0-9]+", name):
+            return f"Write a power as {name[0]}^{name[1:]}."
+        if self.parameters:
+            return suggestion(name, self.parameters)
+        return f"Use numbers, {self.variable} and exp(), or define it under [parameters]."
+
+    def root(self, argument: Entry, token: _Token) -> Entry:
+        value = constant(argument)
+        if value is None or not 0 <= value < 10**300:
+            self.fail(token, "sqrt takes a number that is not negative.")
+        return Entry.of(math.sqrt(to_float(value)))
 
     def number(self, token: _Token) -> Entry:
         digits, _, exponent = token.text.lower().partition("e")
@@ -166,6 +215,11 @@ class _Parser:
 
     def bounded(self, value: Entry, token: _Token) -> Entry:
         polys = [poly for _, part in value for poly in (part.num, part.den)]
+        self.work += sum(poly.length() * (poly.numer().height_bits() // 64 + 1) for poly in polys) * len(
+            value.terms
+        )
+        if self.work > MAX_WORK:
+            self.fail(token, "this takes too long to multiply out. Simplify it, or give A, B, C and D.")
         if len(value.terms) > MAX_TERMS:
             self.fail(token, f"there are more than {MAX_TERMS} different delays. Simplify the entry.")
         if sum(poly.degree() for poly in polys) > 2 * MAX_DEGREE or any(
@@ -178,5 +232,5 @@ class _Parser:
         return value
 
 
-def _constant(value: Entry) -> Exact | None:
+def constant(value: Entry) -> Exact | None:
     return value.num[0] if value.is_rational and value.den == ONE and value.num.degree() < 1 else None

@@ -8,6 +8,7 @@ import numpy as np
 from unbraid.model import loop
 from unbraid.model.checks import real_number, whole_number
 from unbraid.model.convert import convert
+from unbraid.model.display import Shown
 from unbraid.model.errors import InputError
 from unbraid.model.stability import is_stable
 from unbraid.model.system import MAX_PADE_ORDER, System
@@ -15,8 +16,8 @@ from unbraid.model.system import MAX_PADE_ORDER, System
 MAX_CHOSEN_ORDER = 20
 
 
-@dataclass(frozen=True, kw_only=True)
-class PadeModel:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class PadeModel(Shown):
     """A system with each delay replaced by its Padé approximant.
 
     `error` is the largest difference from the true frequency response up to `bandwidth`, each entry relative
@@ -38,8 +39,6 @@ class PadeModel:
         if self.stable == self.stable_with_pade:
             return text
         return f"{text} {other_verdict(self.stable, [self.order])}"
-
-    __repr__ = __str__
 
 
 def pade(

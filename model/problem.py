@@ -5,7 +5,7 @@ import math
 import re
 import reprlib
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
@@ -27,6 +27,7 @@ from unbraid.model.convert import convert
 from unbraid.model.diagram import diagram
 from unbraid.model.errors import InputError
 from unbraid.model.matrices import Array, block_diag
+from unbraid.model.model_table import models, parameter_values
 from unbraid.model.realization import realize
 from unbraid.model.scenario import Scenario, StudyPlan, in_order
 from unbraid.model.signals import Signal
@@ -43,7 +44,8 @@ METHODS = (
     "unity-feedback",
     *PRACTICE_METHODS,
 )
-SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0}
+_TIME_UNITS = {"sec": "s", "second": "s", "minute": "min", "hour": "h", "hr": "h"}
+SECONDS = {"s": 1.0, "ms": 1e-3, "min": 60.0, "h": 3600.0}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,7 +71,7 @@ class Options:
             if sum(structure) != outputs:
                 raise InputError(f"The block sizes in structure must add up to the {outputs} outputs.")
         else:
-            one_of(structure, ("diagonal", "lower", "upper"), "structure")
+            structure = one_of(structure, ("diagonal", "lower", "upper"), "structure")
         times, decay, radius = self.time_constant, self.decay_rate, self.radius
         if radius is not None and (
             decay is not None or not plant.dt or real_number(radius, "radius", above=0) > 1
@@ -111,23 +113,23 @@ class Target:
         low, high, rate = (
             tuple(row.tolist()) if np.isfinite(row).any() else None for row in input_limits(self, inputs)
         )
+        method = one_of(self.discretization, ("auto", "tustin", "zoh", "exact"), "discretization")
+        precision = one_of(self.precision, ("float32", "float64", "fixed"), "precision")
         warp = None if self.prewarp is None else real_number(self.prewarp, "prewarp", above=0)
-        if warp and (
-            plant.dt or self.discretization not in ("auto", "tustin") or warp * (step or 0) >= np.pi
-        ):
+        if warp and (plant.dt or method not in ("auto", "tustin") or warp * (step or 0) >= np.pi):
             raise InputError(
                 "prewarp is for Tustin's rule, and must be under the Nyquist frequency, π/sample_time."
             )
         bounded = low and high and np.isfinite([low, high]).all()
-        if self.precision == "fixed" and not (bounded and self.y_max is not None):
+        if precision == "fixed" and not (bounded and self.y_max is not None):
             raise InputError(
                 'precision = "fixed" scales its numbers from the ranges. Give u_min, u_max and y_max.'
             )
         return Target(
             sample_time=step,
             prewarp=warp,
-            discretization=one_of(self.discretization, ("auto", "tustin", "zoh", "exact"), "discretization"),
-            precision=one_of(self.precision, ("float32", "float64", "fixed"), "precision"),
+            discretization=method,
+            precision=precision,
             u_min=low,
             u_max=high,
             rate_max=rate,
@@ -140,7 +142,8 @@ class Problem:
     """The content of a plant file: y = plant u + disturbance d, and the controller measures sensor y.
 
     The systems may be given as anything that `unbraid.system` takes. `u0` and `y0` are the operating point,
-    from which the model's signals are deviations. `controller` is the user's own, as `unbraid.Loop` takes it.
+    from which the model's signals are deviations. Expressions in text may use the names in `parameters`.
+    `controller` is the user's own, as `unbraid.Loop` takes it.
     """
 
     plant: System
@@ -154,28 +157,39 @@ class Problem:
     y0: Numbers | None = None
     input_units: Sequence[str] | None = None
     output_units: Sequence[str] | None = None
+    parameters: Mapping[str, float | str] = field(default_factory=dict)
     controller: System | None = None
     scenarios: Sequence[Scenario] = ()
     study: StudyPlan = field(default_factory=StudyPlan)
     options: Options = field(default_factory=Options)
     target: Target = field(default_factory=Target)
+    _table: Mapping[str, Any] = field(
+        default_factory=dict, repr=False
+    )  # The model as written, if it has parameters.
 
     def __post_init__(self) -> None:
         for key in ("name", "source"):
             if not isinstance(text := getattr(self, key), str):
                 raise InputError(f"{key} must be text in quotes; got {reprlib.repr(text)}.")
-        one_of(self.time_unit, tuple(SECONDS), "time_unit")
-        plant = convert(self.plant, "G")
+        unit = _TIME_UNITS.get(str(self.time_unit).casefold().removesuffix("s"), self.time_unit)
+        values, written = (
+            parameter_values(self.parameters),
+            {"G": self.plant, "sensor": self.sensor, "Gd": self.disturbance},
+        )
+        plant = convert(self.plant, "G", parameters=values)
         if not all(plant.shape):
             raise InputError("The plant needs at least one input and one output.")
         checked: dict[str, Any] = {
             "plant": plant,
+            "time_unit": one_of(unit, tuple(SECONDS), "time_unit"),
             "options": self.options._checked(plant),
             "target": self.target._checked(plant),
         }
+        if values and not self._table and not isinstance(self.plant, System):
+            checked["_table"] = {key: part for key, part in written.items() if part is not None}
         for key, label, axis in (("sensor", "sensor", 1), ("disturbance", "Gd", 0)):
             if (given := getattr(self, key)) is not None:
-                checked[key] = part = convert(given, label, plant.dt)
+                checked[key] = part = convert(given, label, plant.dt, values)
                 if part.shape[axis] != plant.shape[0]:
                     side = ("rows", "columns")[axis]
                     raise InputError(
@@ -192,7 +206,7 @@ class Problem:
                     )
                 checked[key] = tuple(units)
         if self.controller is not None:
-            checked["controller"] = convert(self.controller, "K")
+            checked["controller"] = convert(self.controller, "K", parameters=values)
         for key, value in checked.items():
             object.__setattr__(self, key, value)
         low, high, _ = self._limits
@@ -234,11 +248,26 @@ class Problem:
             f"{plant.order} states, {len(plant.delays)} delays, {time}"
         )
 
+    def _with_parameters(self, values: Mapping[str, float]) -> "Problem":
+        """The bare model, built anew."""
+        self._check_parameters(values)
+        plant, sensor, load = models(
+            self._table, self.plant.dt, parameter_values({**self.parameters, **values})
+        )
+        return Problem(plant.named(self.plant.inputs, self.plant.outputs), sensor=sensor, disturbance=load)
+
+    def _check_parameters(self, names: Iterable[str]) -> None:
+        for name in names:
+            if name not in self.parameters or not self._table:
+                advice = suggestion(name, self.parameters) if self._table else "Define it under [parameters]."
+                raise InputError(f"The model has no parameter {name!r}. {advice}")
+
     def _check(self, scenario: Scenario) -> None:
         if not isinstance(scenario, Scenario):
             raise InputError(f"A Scenario is needed, but this is a {type(scenario).__name__}.")
         with located(f"scenario {scenario.name!r}"):
             self._signals(scenario)
+            self._check_parameters(scenario.parameters)
             self._sensor_errors(scenario)
             input_limits(scenario, self.plant.shape[1])
 

@@ -13,6 +13,7 @@ from unbraid.model.checks import (
     one_of,
     real_number,
     rectangular,
+    respelt,
     suggestion,
     whole_number,
 )
@@ -47,6 +48,8 @@ class Scenario:
         The true plant, if it is not the model: a system, a Problem, or a NonlinearPlant.
     factors
         On the true plant's parameters, named as in a study: ``{"gain": 1.2, "delay[top, steam]": 0.8}``.
+    parameters
+        Other values, in the true plant, for some of the model's named parameters.
     continuous
         Run the controller as it was before sampling, with no limits of its own.
     """
@@ -65,6 +68,7 @@ class Scenario:
     computation_delay: float = 0.0
     plant: Any = None
     factors: Mapping[str, float] = field(default_factory=dict)
+    parameters: Mapping[str, float] = field(default_factory=dict)
     continuous: bool = False
 
     def __post_init__(self) -> None:
@@ -81,6 +85,10 @@ class Scenario:
             raise InputError("continuous must be true or false.")
         for key, factor in _table(self.factors, "factors", "{gain = 1.2}").items():
             check_factor(factor, key)
+        for key, value in _table(self.parameters, "parameters", "{K = 10}").items():
+            real_number(value, f"parameters.{key}")
+        if self.parameters and self.plant is not None:
+            raise InputError("parameters change the model, and plant replaces it. Give one of them.")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -93,6 +101,7 @@ class StudyPlan:
     gain: Any = None
     time_constant: Any = None
     delay: Any = None
+    parameters: Mapping[str, Any] = field(default_factory=dict)
     grid: Mapping[str, Sequence[float]] = field(default_factory=dict)
     tuning: Mapping[str, Sequence[Any]] = field(default_factory=dict)
 
@@ -100,7 +109,15 @@ class StudyPlan:
         if self.runs is not None:
             whole_number(self.runs, "runs", 1, MAX_RUNS)
         whole_number(self.seed, "seed", 0, 2**63 - 1)
-        one_of(self.distribution, ("uniform", "normal"), "distribution")
+        object.__setattr__(
+            self, "distribution", one_of(self.distribution, ("uniform", "normal"), "distribution")
+        )
+        object.__setattr__(
+            self, "tuning", respelt(_table(self.tuning, "tuning", "{time_constant = [1, 2]}"), TUNED)
+        )
+        for name, given in _table(self.parameters, "parameters", "{K = 0.2, tau = [5, 10]}").items():
+            for value in given if is_list(given) and len(given) else [given]:
+                real_number(value, f"parameters.{name}", least=None if is_list(given) else 0)
         for key in VARIED:
             given = getattr(self, key)
             rows = rectangular(given, key) if is_list(given) else [[0 if given is None else given]]

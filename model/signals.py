@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from unbraid.model.checks import is_list, real_array, real_number, suggestion
+from unbraid.model.checks import is_list, plain_key, real_array, real_number, respelt, suggestion
 from unbraid.model.errors import InputError
 from unbraid.model.matrices import Array
 from unbraid.model.spreadsheet import read_table
@@ -75,6 +75,7 @@ def _smooth(term: Term, t: Array) -> Array:
 def _term(item: Any, folder: Path) -> Term:
     if not isinstance(item, Mapping):
         item = {"function" if callable(item) else "step": item}
+    item = respelt(item, (key for keys in _KEYS for key in keys))
     keys = next((keys for keys in _KEYS if keys[0] in item), None)
     if not keys or ("function" in item and not callable(item["function"])):
         raise InputError(
@@ -118,8 +119,13 @@ def _column(column: Any, names: list[str], path: str) -> int:
         return 1
     if type(column) is int and 2 <= column <= len(names):
         return column - 1
-    if column and column in names[1:]:
-        return names.index(column, 1)
+    for spelt in (str, plain_key):
+        if (
+            column
+            and len(found := [k for k, name in enumerate(names) if k and spelt(name) == spelt(str(column))])
+            == 1
+        ):
+            return found[0]
     listed = ", ".join(repr(name) if name else str(k) for k, name in enumerate(names[1:], 2))
     if not listed:
         raise InputError(f"{path} has one column. Give the times in the first, and the values in the second.")

@@ -17,10 +17,10 @@ from unbraid.model.textfile import read_text
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?")
 
 
-def read_table(path: Path) -> tuple[list[str], Array]:
+def read_table(path: Path, *, labelled: bool = False) -> tuple[list[str], Array]:
     """The names of the columns, which may be empty, and the numbers.
 
-    Title rows and empty rows are skipped.
+    Title rows and empty rows are skipped, and with `labelled` a first column of names.
     """
     with located(str(path)):
         text = read_text(path).replace("\N{MINUS SIGN}", "-")
@@ -32,7 +32,9 @@ def read_table(path: Path) -> tuple[list[str], Array]:
         except csv.Error as error:
             raise InputError(f"line {reader.line_num} is no CSV ({error}). Save the sheet as CSV.") from None
         lines = [(number, row) for number, row in lines if any(row)]
-        first = next((k for k, (_, row) in enumerate(lines) if _begins_with_number(row)), None)
+        if lines and not any(_NUMBER.fullmatch(row[0]) or not row[0] for _, row in lines[-2:]) and labelled:
+            lines = [(number, row[1:]) for number, row in lines if any(row[1:])]
+        first = next((k for k, (_, row) in enumerate(lines) if _is_data(row)), None)
         if first is None:
             raise InputError(
                 "no row starts with a number. Give plain numbers, with times in the first column."
@@ -60,8 +62,13 @@ def csv_line(cells: Iterable[str]) -> str:
     return text.getvalue().removesuffix("\r\n")
 
 
-def _begins_with_number(row: list[str]) -> bool:
-    return bool(_NUMBER.fullmatch(next(cell for cell in row if cell)))
+def _is_data(row: list[str]) -> bool:
+    """Also if its first number is malformed, which must not pass for a title."""
+    return bool(
+        re.fullmatch(
+            r"[-+]?[0-9.,][-+0-9.,:'eE\s]*|nan|[-+]?inf|#.*[!A]", next(filter(None, row)), re.IGNORECASE
+        )
+    )
 
 
 def _number(row: list[str], column: int, line: int, separator: str) -> float:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -17,18 +18,26 @@ DEFAULT_SPREAD = 0.1
 SIGMAS = 3  # A normal distribution has its spread at this many standard deviations, and is cut there.
 
 
-def factors_of(plan: StudyPlan, family: Family) -> Array:
-    """A row for each run. The first runs do not change when more are asked for."""
-    if not plan.grid and not plan.tuning and all(getattr(plan, kind) is None for kind in VARIED):
+def draws_of(plan: StudyPlan, family: Family, nominal: Mapping[str, float]) -> Array:
+    """A row for each run: the family's factors, then the values of the plan's named parameters.
+
+    The first runs do not change when more are asked for.
+    """
+    if not (plan.grid or plan.tuning or plan.parameters) and all(
+        getattr(plan, kind) is None for kind in VARIED
+    ):
         kinds = {item.kind for item in family.parameters}
         plan = replace(plan, **dict.fromkeys(kinds, DEFAULT_SPREAD))  # type: ignore[arg-type]
-    spreads = _spreads(plan, family)
+    swept = {name: given for name, given in plan.parameters.items() if is_list(given)}
+    spreads = np.r_[
+        _spreads(plan, family), [0 if name in swept else given for name, given in plan.parameters.items()]
+    ]
     if plan.runs and plan.runs > 1 and not spreads.any():
         raise InputError(
             "runs counts random draws, but nothing is random. Give gain, time_constant or delay."
         )
-    runs = (plan.runs or DEFAULT_RUNS) if spreads.any() else 1
-    total = runs * math.prod(len(values) for values in (*plan.grid.values(), *plan.tuning.values()))
+    runs, axes = (plan.runs or DEFAULT_RUNS) if spreads.any() else 1, [*plan.grid.values(), *swept.values()]
+    total = runs * math.prod(map(len, [*axes, *plan.tuning.values()]))
     if total > MAX_RUNS:
         raise InputError(
             f"The study has {total:,} runs, and the limit is {MAX_RUNS:,}. Thin out the grid or the runs."
@@ -38,9 +47,12 @@ def factors_of(plan: StudyPlan, family: Family) -> Array:
         errors = (draws.standard_normal(shape) / SIGMAS).clip(-1, 1)
     else:
         errors = draws.uniform(-1, 1, shape)
-    points = np.ones((math.prod(map(len, plan.grid.values())), len(spreads)))
-    for name, column in zip(plan.grid, np.array(list(itertools.product(*plan.grid.values()))).T, strict=True):
-        points[:, family.chosen(name)] *= column[:, None]
+    columns = iter(np.array(list(itertools.product(*axes)), float).T)
+    points = np.ones((math.prod(map(len, axes)), len(spreads)))
+    for name in plan.grid:
+        points[:, np.flatnonzero(family.chosen(name))] *= next(columns)[:, None]
+    for k, name in enumerate(plan.parameters, len(family.parameters)):
+        points[:, k] = next(columns) if name in swept else nominal[name]
     return np.asarray(points[:, None, :] * (1 + spreads * errors)).reshape(-1, len(spreads))
 
 

@@ -1,12 +1,12 @@
-"""Pictures of simulations. No pyplot, so no window opens and no global state changes."""
+"""Pictures of simulations and studies."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
+from unbraid.model.figures import panels, printable, styled
 from unbraid.model.matrices import Array
 from unbraid.model.problem import Problem
 from unbraid.sim.results import labelled
@@ -16,11 +16,10 @@ if TYPE_CHECKING:
     from unbraid.sim.study_results import Study
 
 
-_STYLE: Any = {"text.parse_math": False, "font.size": 9}
 _REFERENCE: Any = {"color": "0.6", "linestyle": "--", "linewidth": 0.8}
 
 
-@matplotlib.rc_context(_STYLE)
+@styled
 def plot_steps(simulation: "Simulation") -> Figure:
     plant = simulation.problem.plant
     figure, grid = _case_panels(simulation, [*plant.outputs, "inputs"])
@@ -29,11 +28,11 @@ def plot_steps(simulation: "Simulation") -> Figure:
         for i, axes in enumerate(column[:-1]):
             axes.plot(case.t[shown], case.y[shown, i], color="black")
         lines = column[-1].plot(case.t[shown], case.u[shown], drawstyle="steps-post", linewidth=1)
-    grid[-1, -1].legend(lines, plant.inputs)
+    grid[-1, -1].legend(lines, map(printable, plant.inputs))
     return figure
 
 
-@matplotlib.rc_context(_STYLE)
+@styled
 def plot_comparison(simulations: Mapping[str, "Simulation"]) -> Figure:
     first = next(iter(simulations.values()))
     figure, grid = _case_panels(first, first.problem.plant.outputs)
@@ -49,7 +48,7 @@ def plot_comparison(simulations: Mapping[str, "Simulation"]) -> Figure:
     return figure
 
 
-@matplotlib.rc_context(_STYLE)
+@styled
 def plot_envelopes(study: "Study") -> Figure:
     plant = study.problem.plant
     figure, grid = _panels(study.problem, list(study._titles.values()), [*plant.outputs, *plant.inputs])
@@ -74,6 +73,26 @@ def plot_envelopes(study: "Study") -> Figure:
     return figure
 
 
+@styled
+def plot_grid(problem: Problem, titles: Sequence[str], runs: Mapping[str, Sequence["Case"]]) -> Figure:
+    """A column for each title, and a row for each output on one scale.
+
+    Each of `runs` has a case per column.
+    """
+    figure, grid = _panels(problem, titles, problem.plant.outputs)
+    first = next(iter(runs.values()))
+    for column, j in zip(grid.T, range(len(titles)), strict=True):
+        end = first[j].t[: _moving(first[j])][-1]
+        for i, axes in enumerate(column):
+            axes.sharey(grid[i, 0])
+            for k, (label, cases) in enumerate(runs.items()):
+                t, style = cases[j].t, {"color": f"C{k - 1}", "linewidth": 1} if k else {"color": "black"}
+                axes.plot(t[t <= end], cases[j].y[t <= end, i], label=label, **style)
+    if len(runs) > 1:
+        grid[0, -1].legend(fontsize=7)
+    return figure
+
+
 def _case_panels(simulation: "Simulation", labels: Sequence[str]) -> tuple[Figure, Array]:
     problem = simulation.problem
     titles = [labelled(name, case.title) for name, case in simulation.cases.items()]
@@ -91,25 +110,7 @@ def _case_panels(simulation: "Simulation", labels: Sequence[str]) -> tuple[Figur
 
 
 def _panels(problem: Problem, titles: Sequence[str], labels: Sequence[str]) -> tuple[Figure, Array]:
-    rows, width = len(labels), max(3.0 * len(titles), 6.0) + 0.6
-    figure = Figure(figsize=(width, 1.8 * rows + 0.9))
-    margins = {
-        "left": 0.8 / width,
-        "right": 1 - 0.15 / width,
-        "bottom": 0.24 / rows + 0.02,
-        "top": 0.98 - 0.14 / rows,
-    }
-    grid = figure.subplots(
-        rows, len(titles), sharex="col", squeeze=False, gridspec_kw=margins | {"wspace": 0.25}
-    )
-    for column, title in zip(grid.T, titles, strict=True):
-        column[0].set_title(title)
-        column[-1].set_xlabel(f"time ({problem.time_unit})")
-    for axes, label in zip(grid[:, 0], labels, strict=True):
-        axes.set_ylabel(label)
-    for axes in grid.flat:
-        axes.grid(alpha=0.25)
-    return figure, grid
+    return panels(titles, labels, f"time ({problem.time_unit})")
 
 
 def _moving(case: "Case") -> int:

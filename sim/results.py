@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from unbraid.model.display import Shown
 from unbraid.model.matrices import Array
 from unbraid.model.pade import other_verdict
 from unbraid.model.problem import Problem
@@ -70,8 +71,8 @@ class Case:
         return f"<Case: {len(self.t)} rows to t = {self.t[-1]:g}, iae {self.iae.sum():.4g}>"
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Simulation:
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Simulation(Shown):
     """Cases by name. The default ones, "r1", "r2", .. and "d1", "d2", .., step each signal by one.
 
     Attributes
@@ -159,8 +160,6 @@ class Simulation:
         lines.append(f"  cross-coupling {self.cross_coupling:.2g}, final error {self.final_error:.1g}")
         lines += [textwrap.fill(f"Note: {note}", 110, subsequent_indent="  ") for note in self.notes]
         return "\n".join(lines)
-
-    __repr__ = __str__
 
 
 def _verdict(setup: Setup, pade: int | None) -> str:

@@ -47,6 +47,7 @@ class Setup:
     def truth(self) -> Problem:
         """The true plant, or its linear model. It keeps the model's names, and what it does not replace."""
         model, given, factors = self.loop.problem, self.scenario.plant, self.scenario.factors
+        given = model._with_parameters(self.scenario.parameters) if self.scenario.parameters else given
         if self.nonlinear and (factors or self.pade):
             raise InputError("A nonlinear plant takes no factors and no Padé model. Use its .linearize().")
         if given is None and not factors:

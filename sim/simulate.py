@@ -36,7 +36,7 @@ def simulate_with_pade(
     for chosen in tried:
         planned = plans(loop, scenarios, pade=chosen)
         cases = [run_case(plan, *true[plan.name]._grid) for plan in planned]
-        error = max(_difference(case, true[plan.name]) for plan, case in zip(planned, cases, strict=True))
+        error = max(difference(case, true[plan.name]) for plan, case in zip(planned, cases, strict=True))
         if tolerance is None or error <= tolerance:
             return replace(summary(loop, planned, cases), pade=chosen, pade_error=error)
     raise out_of_reach(
@@ -133,7 +133,7 @@ def _refined(plan: Plan, case: Case) -> Case:
     return replace(case, _remarks=(remark,))
 
 
-def _difference(case: Case, true: Case) -> float:
+def difference(case: Case, true: Case) -> float:
     if case.diverged or true.diverged:
         return np.inf
     return float(np.abs(case.y - true.y).max() / (np.abs(true.y - true._setup.truth._rest[0]).max() or 1))

@@ -11,14 +11,17 @@ import joblib
 import numpy as np
 from tqdm import tqdm
 
+from unbraid.model.checks import located
 from unbraid.model.errors import InputError, MissingToolError
 from unbraid.model.matrices import Array
+from unbraid.model.model_table import parameter_values
 from unbraid.model.problem import Problem
+from unbraid.model.rational import to_float
 from unbraid.model.scenario import Scenario, StudyPlan
 from unbraid.sim.batch import Batch
 from unbraid.sim.batch_stability import Verdicts
 from unbraid.sim.cases import Plan, plans
-from unbraid.sim.draws import factors_of
+from unbraid.sim.draws import draws_of
 from unbraid.sim.family import Family
 from unbraid.sim.loops import Loop
 from unbraid.sim.runner import Trace, run
@@ -41,6 +44,7 @@ class Bench:
     setup: Setup
     cases: list[Plan]
     largest: Array  # Of each factor.
+    named: tuple[str, ...]  # The parameters whose values follow the factors.
 
     @cached_property
     def family(self) -> Family:
@@ -48,7 +52,7 @@ class Bench:
 
     @cached_property
     def batch(self) -> Batch | None:
-        return Batch.of(self.setup, self.family)
+        return None if self.named else Batch.of(self.setup, self.family)
 
     @cached_property
     def grids(self) -> list[tuple[float, int]]:
@@ -96,14 +100,25 @@ class Bench:
         steps = sum(steps for _, steps in self.grids)
         return max(int(min(CHUNK_RUNS, CHUNK_STEPS / steps, CHUNK_NUMBERS / numbers)), 1)
 
-    def member(self, factors: Array) -> Setup:
-        setup = self.setup
+    def member(self, row: Array) -> Setup:
+        (factors, values), setup = np.split(row, [len(self.family.parameters)]), self.setup
+        if self.named:
+            parameters = {**setup.scenario.parameters, **dict(zip(self.named, values.tolist(), strict=True))}
+            with located(f"With {parameters}"):
+                setup = replace(setup, scenario=replace(setup.scenario, parameters=parameters))
+                _ = setup.truth
         if (factors == 1).all():
-            return replace(setup)
-        truth = Problem(
-            self.family.member(factors), sensor=setup.truth.sensor, disturbance=setup.truth.disturbance
-        )
-        return replace(setup, scenario=replace(setup.scenario, plant=truth, factors={}))
+            return replace(setup) if setup is self.setup else setup
+        family = Family.of(setup.truth.plant) if self.named else self.family
+        known = {item.name for item in family.parameters}  # A value of zero may remove an entry or a delay.
+        given = {
+            item.name: k
+            for item, k in zip(self.family.parameters, factors, strict=True)
+            if item.name in known
+        }
+        plant = family.member(family.factors(given) if self.named else factors)
+        truth = Problem(plant, sensor=setup.truth.sensor, disturbance=setup.truth.disturbance)
+        return replace(setup, scenario=replace(setup.scenario, plant=truth, factors={}, parameters={}))
 
     def outcomes(self, factors: Array, traced: Array) -> dict[str, Outcome]:
         cases = list(zip(self.cases, self.grids, strict=True))
@@ -141,10 +156,13 @@ def study(
     """`loops` has a loop for each tuning."""
     planned = [plans(loop, scenarios, loads=False) for _, loop in loops]
     family = Family.of(planned[0][0].setup.truth.plant)
-    factors = factors_of(plan, family)
+    problem = loops[0][1].problem
+    problem._check_parameters(plan.parameters)
+    nominal = {name: to_float(value) for name, value in parameter_values(problem.parameters).items()}
+    factors = draws_of(plan, family, nominal)
     benches = [
         [
-            Bench(setup, [p for p in cases if p.setup is setup], factors.max(axis=0))
+            Bench(setup, [p for p in cases if p.setup is setup], factors.max(axis=0), tuple(plan.parameters))
             for setup in dict.fromkeys(p.setup for p in cases)
         ]
         for cases in planned

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from unbraid.model.checks import whole_number
+from unbraid.model.display import Shown
 from unbraid.model.matrices import Array
 from unbraid.model.problem import Problem
 from unbraid.model.spreadsheet import csv_line
@@ -44,25 +45,26 @@ class Envelope(NamedTuple):
 
 
 class Run(NamedTuple):
-    """`factors` may go into a Scenario, and `tuning` into `design`."""
+    """`factors` and `parameters` may go into a Scenario, and `tuning` into `design`."""
 
     run: int
     stable: bool
     iae: float
     factors: dict[str, float]
+    parameters: dict[str, float]
     tuning: dict[str, Any]
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Study:
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Study(Shown):
     """Every array has a row for each finished run.
 
     Attributes
     ----------
     stable
         Whether the linear loop is stable with its true delays, and no case diverged.
-    factors
-        By name of the parameter.
+    factors, parameters
+        By name: the factors on gains, time constants and delays, and the values of the named parameters.
     measures
         By case, then by name as in `Case`, with a column for each output or input.
     planned
@@ -72,6 +74,7 @@ class Study:
     problem: Problem
     stable: Array
     factors: Mapping[str, Array]
+    parameters: Mapping[str, Array]
     measures: Mapping[str, Mapping[str, Array]]
     planned: int
     _tunings: list[dict[str, Any]]
@@ -93,10 +96,12 @@ class Study:
         stable = np.all(
             [np.concatenate([o.stable & ~o.diverged for o in group]) for group in cases.values()], axis=0
         )
+        columns = np.tile(factors, (len(loops), 1))[: len(stable)].T
         return cls(
             problem=loops[0][1].problem,
             stable=stable,
-            factors=dict(zip(names, np.tile(factors, (len(loops), 1))[: len(stable)].T, strict=True)),
+            factors=dict(zip(names, columns, strict=False)),
+            parameters=dict(zip(benches[0][0].named, columns[len(names) :], strict=True)),
             measures={
                 name: {key: np.vstack([o.measures[key] for o in group]) for key in group[0].measures}
                 for name, group in cases.items()
@@ -123,14 +128,12 @@ class Study:
 
     def __getitem__(self, run: int) -> Run:
         run = whole_number(run, "The number of a run", 0, len(self.stable) - 1)
-        factors = {name: float(column[run]) for name, column in self.factors.items()}
-        return Run(
-            run,
-            bool(self.stable[run]),
-            float(self._iae[run]),
-            factors,
-            self._tunings[run // self._per_tuning],
+        factors, values = (
+            {name: float(column[run]) for name, column in table.items()}
+            for table in (self.factors, self.parameters)
         )
+        tuning = self._tunings[run // self._per_tuning]
+        return Run(run, bool(self.stable[run]), float(self._iae[run]), factors, values, tuning)
 
     def percentiles(self, levels: Sequence[float] = (5, 50, 95)) -> dict[str, dict[str, Array]]:
         """Of the stable runs: as `measures`, with a row for each level."""
@@ -156,7 +159,11 @@ class Study:
 
     def simulate(self, run: int) -> Simulation:
         """One run again, with all its rows."""
-        factors, plans, cases = np.array(list(self[run].factors.values())), [], []
+        factors, plans, cases = (
+            np.array([*self[run].factors.values(), *self[run].parameters.values()]),
+            [],
+            [],
+        )
         for bench in self._benches[run // self._per_tuning]:
             setup = bench.member(factors)
             for plan, grid in zip(bench.cases, bench.grids, strict=True):
@@ -174,10 +181,18 @@ class Study:
         ]
         tuned = [f"tuning.{key}" for key in self._tunings[0]]
         text = io.StringIO()
-        text.write(csv_line(["case", *tuned, "run", "stable", *self.factors, *names]) + "\n")
+        text.write(
+            csv_line(["case", *tuned, "run", "stable", *self.factors, *self.parameters, *names]) + "\n"
+        )
         for case, measures in self.measures.items():
             table = np.column_stack(
-                [np.arange(len(self.stable)), self.stable, *self.factors.values(), *measures.values()]
+                [
+                    np.arange(len(self.stable)),
+                    self.stable,
+                    *self.factors.values(),
+                    *self.parameters.values(),
+                    *measures.values(),
+                ]
             )
             for k, tuning in enumerate(self._tunings):
                 labels = csv_line([case, *map(_setting, tuning.values())]).replace("%", "%%")
@@ -212,9 +227,8 @@ class Study:
         )
         lines += [f"  {_settings(worst.tuning)}"] * bool(worst.tuning)
         changed = [f"  {name} × {factor:.4g}" for name, factor in worst.factors.items() if factor != 1]
+        changed += [f"  {name} = {value:.4g}" for name, value in worst.parameters.items()]
         return "\n".join(lines + (changed or ["  the nominal plant"]))
-
-    __repr__ = __str__
 
     def _table(self, chosen: Array) -> list[str]:
         if not chosen.any():

@@ -4,10 +4,11 @@ import itertools
 import textwrap
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from unbraid.model.display import Shown
 from unbraid.model.matrices import Array, block_diag
 from unbraid.model.problem import Problem
 from unbraid.synth.existence import verdict
@@ -15,6 +16,9 @@ from unbraid.synth.feedback import region_of
 from unbraid.synth.inversion import Channel
 from unbraid.synth.inversions import Limits, cost, has_dead_time, limits, structured
 from unbraid.synth.practice.pairing import Pairing, pairing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # Beyond these, trying every order of the outputs, or any other structure, takes too long.
 MAX_ORDERED_OUTPUTS = 3
@@ -30,8 +34,8 @@ class Alternative:
     channels: tuple[Channel, ...]
 
 
-@dataclass(frozen=True, kw_only=True)
-class Analysis:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Analysis(Shown):
     """The verdict is for the requested structure and degrees of freedom.
 
     Attributes
@@ -75,6 +79,12 @@ class Analysis:
             "pairing": _pairing_table(self.pairing, self._problem.plant.inputs) if self.pairing else None,
         }
 
+    def plot(self) -> "Figure":
+        """The size of each entry of the plant, and of its relative gain, over frequency."""
+        from unbraid.synth.plot import plot_interaction
+
+        return plot_interaction(self._problem, self.pairing)
+
     def __str__(self) -> str:
         problem, options = self._problem, self._problem.options
         asked = f"structure {_label(options.structure)}, dof {options.dof}"
@@ -108,8 +118,6 @@ class Analysis:
             ]
             lines += self.pairing.advice
         return "\n".join(textwrap.fill(line, 110, subsequent_indent="    ") for line in lines)
-
-    __repr__ = __str__
 
 
 def analyze(problem: Problem) -> Analysis:

@@ -19,7 +19,7 @@ from unbraid.synth.loop_shaping import shaped_feedback
 from unbraid.synth.region import Region
 from unbraid.synth.robustness import Bench
 from unbraid.synth.single_loops import exactly_restored, restored, single_loops
-from unbraid.synth.synthesis import Synthesis
+from unbraid.synth.synthesis import Part, Synthesis
 from unbraid.synth.tuning import rounded_up, time_constants
 
 # The feedback may have this many times the gain of the tuned feedforward.
@@ -56,11 +56,27 @@ def around(
         times = _robust_times(problem, inversion, tuned)
     decoupler = inversion.decoupler(times)
     formulas, notes = decoupler.formulas, list(decoupler.notes)
+    X, layout = decoupler.model[: problem.plant.shape[1], :], ""
+    parts: tuple[Part, ...] = ()
     if options.dof == 2:
         brisk = decoupler if times == tuned else inversion.decoupler(tuned)
-        controller, note = _two_degrees(problem, decoupler, brisk, times, tuned, stable and exact)
-        notes.append(note)
+        controller, feedback, is_internal = _two_degrees(
+            problem, decoupler, brisk, times, tuned, stable and exact
+        )
+        if is_internal:
+            layout, parts = "internal model", ((X, "v", "u"), (feedback, "e", "c"))
+            notes.append("The feedback acts through the decoupler, as an internal model.")
+        else:
+            layout, parts = "feedforward", ((X, "r", "f"), (feedback, "e", "c"))
+            notes.append(
+                f"The feedback is designed apart from the decoupler, by loop shaping ({feedback.order} "
+                "states)."
+            )
     elif stable:
+        layout, parts = (
+            "internal model",
+            ((X, "v", "u"), (System.gain(np.eye(len(times)), dt=X.dt), "e", "c")),
+        )
         controller = _internal_model(problem, decoupler.model, None)
     else:
         if isinstance(inversion, Adjugate):
@@ -78,7 +94,12 @@ def around(
         if not channel.relative_degree
     ]
     return Synthesis(
-        controller=controller, formulas=formulas, time_constants=tuple(times), notes=tuple(notes)
+        controller=controller,
+        formulas=formulas,
+        time_constants=tuple(times),
+        layout=layout,
+        parts=parts,
+        notes=tuple(notes),
     )
 
 
@@ -108,7 +129,8 @@ def _two_degrees(
     times: list[float],
     tuned: list[float],
     modelled: bool,
-) -> tuple[System, str]:
+) -> tuple[System, System, bool]:
+    """The controller, its feedback part, and whether that is the filter of an internal model."""
     region, (p, m) = region_of(problem), problem.plant.shape
     bench = bench_for(problem, _channel_speeds(problem, brisk.model))
     X = brisk.model.frequency_response(bench.grid)[:, :m]
@@ -119,8 +141,7 @@ def _two_degrees(
         better = not shaped or score.excess < shaped[1].excess / 1.02
         near = shaped and score.passes and score.load < INTERNAL_MODEL_BONUS * shaped[1].load
         if (better or near) and not region.forbidden_poles(F):
-            note = "The feedback acts through the decoupler, as an internal model."
-            return _internal_model(problem, decoupler.model, F), note
+            return _internal_model(problem, decoupler.model, F), F, True
     if not shaped:
         raise UnsupportedError(
             "No feedback was found that stabilises the plant. An unstable pole may be too fast for the dead "
@@ -128,8 +149,7 @@ def _two_degrees(
         )
     blocks = {f"ahead:{m} y": (decoupler.model, "r"), "back": (shaped[0], "z - expected")}
     blocks["expected"] = (problem.sensor or System.gain(np.eye(p), dt=region.dt), "y")
-    note = f"The feedback is designed apart from the decoupler, by loop shaping ({shaped[0].order} states)."
-    return diagram({"r": p, "z": shaped[0].shape[1]}, blocks, "ahead + back"), note
+    return diagram({"r": p, "z": shaped[0].shape[1]}, blocks, "ahead + back"), shaped[0], False
 
 
 def _internal_model(problem: Problem, model: System, load_filter: System | None) -> System:

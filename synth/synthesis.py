@@ -9,6 +9,8 @@ EXACT = 1e-6
 # What a design on a Padé model may leave with the true delays.
 APPROXIMATE = 0.05
 
+Part = tuple[System, str, str]  # With the letters of its inputs and its outputs.
+
 
 @dataclass(frozen=True, kw_only=True)
 class Synthesis:
@@ -17,5 +19,7 @@ class Synthesis:
     time_constants: tuple[float, ...]
     loops: tuple[Pid, ...] = ()
     blocks: tuple[Block, ...] = ()
+    layout: str = ""  # "internal model" or "feedforward", if the controller is made of `parts`.
+    parts: tuple[Part, ...] = ()
     notes: tuple[str, ...] = ()
     max_interaction: float = EXACT

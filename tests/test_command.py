@@ -26,7 +26,7 @@ def run(*arguments):
         ("design", {"design.json"}),
         ("simulate", {"simulation.csv", "steps.png"}),
         ("generate", SOURCES),
-        ("build", {"design.json", "simulation.csv", "steps.png", *SOURCES}),
+        ("build", {"report.html", "design.json", "simulation.csv", "steps.png", *SOURCES}),
     ],
 )
 def test_each_command_writes_its_files(tmp_path, capsys, command, files):

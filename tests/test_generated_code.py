@@ -260,7 +260,7 @@ def test_misra_finds_only_the_listed_deviations(tmp_path, limited):
     assert any("15.5" in finding or "15.6" in finding for finding in misra_findings(tmp_path))
 
 
-@pytest.mark.parametrize("spec", sorted(EXAMPLES.glob("*.toml")), ids=lambda spec: spec.stem)
+@pytest.mark.parametrize("spec", sorted(EXAMPLES.rglob("*.toml")), ids=lambda spec: spec.stem)
 def test_misra_on_the_examples(tmp_path, spec):
     unbraid.generate(unbraid.design(spec), tmp_path)
     assert misra_findings(tmp_path) == set()

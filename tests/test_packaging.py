@@ -4,9 +4,9 @@ import subprocess
 import sys
 
 import pytest
-from support import ROOT, WOOD_BERRY, need_tool
+from support import ROOT, need_tool
 
-PARTS = ["model", "synth", "sim", "codegen", "templates", "unbraid"]
+PARTS = ["model", "synth", "sim", "codegen", "templates", "examples", "unbraid"]
 
 
 @pytest.mark.parametrize("route", ["wheel", "git"])
@@ -44,6 +44,7 @@ def test_an_installed_copy_runs_the_main_job(tmp_path, route):
         "n.startswith('unbraid'));"
         "sys.exit(status)"
     )
-    command = [sys.executable, "-c", script, site, "build", WOOD_BERRY]
-    subprocess.run(command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(site)}, check=True)
+    for arguments in (["init", "wood_berry"], ["build", "wood_berry.toml"]):
+        command = [sys.executable, "-c", script, site, *arguments]
+        subprocess.run(command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(site)}, check=True)
     assert "wood_berry_step" in (tmp_path / "out" / "wood_berry.c").read_text()

@@ -27,7 +27,7 @@ LIMITS = {
 
 
 def plant(name):
-    return unbraid.load(EXAMPLES / f"{name}.toml").plant
+    return unbraid.load(EXAMPLES / "papers" / f"{name}.toml").plant
 
 
 def diagonal(*entries):
@@ -47,7 +47,7 @@ def same_but_for_units(ours, theirs):
 
 @pytest.mark.parametrize("name", LIMITS)
 def test_analyze_gives_the_channel_limits(name, capsys):
-    assert main(["analyze", str(EXAMPLES / f"{name}.toml"), "--json"]) == 0
+    assert main(["analyze", str(EXAMPLES / "papers" / f"{name}.toml"), "--json"]) == 0
     result = json.loads(capsys.readouterr().out)
     assert result["decouplable"]
     for channel, (zeros, delay, degree) in zip(result["structure_channels"], LIMITS[name], strict=True):
@@ -59,7 +59,10 @@ def test_analyze_gives_the_channel_limits(name, capsys):
 @pytest.mark.parametrize("name", LIMITS)
 def test_the_judge_passes_the_designs(name, own_method, tmp_path):
     spec = shared(f"papers/examples/{name}.toml")
-    assert main(["design", str(EXAMPLES / spec.name if own_method else spec), "-o", str(tmp_path)]) == 0
+    assert (
+        main(["design", str(EXAMPLES / "papers" / spec.name if own_method else spec), "-o", str(tmp_path)])
+        == 0
+    )
     faults = set(judge(spec, tmp_path, "--design-only")["faults"])
     # At 1e-6 rad/s a triple integrator has a gain of 1e18, so the judge's figure there is round-off.
     assert faults <= ({"static_error"} if name == "moness_lantos_3" else set())
@@ -138,7 +141,7 @@ def test_moness_lantos_1():
 
 
 def test_moness_lantos_1_keeps_its_zeros_out_of_the_first_channel():
-    problem = unbraid.load(EXAMPLES / "moness_lantos_1.toml")
+    problem = unbraid.load(EXAMPLES / "papers/moness_lantos_1.toml")
     assert [(len(c.zeros), c.relative_degree) for c in unbraid.analyze(problem).channels] == [(2, 1), (2, 3)]
     for method in ("auto", "state-feedback", "interpolation"):
         T = unbraid.design(problem, method=method, time_constant=1).closed_loop(PAIR[0])

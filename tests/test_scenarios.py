@@ -166,7 +166,7 @@ def test_a_bad_scenario_is_named(tmp_path, capsys, table, message):
 
 def test_the_tank_has_its_published_linear_model(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    example = runpy.run_path(str(EXAMPLES / "quadruple_tank.py"))
+    example = runpy.run_path(str(EXAMPLES / "nonlinear_tank.py"))
     model = example["tank"].linearize().plant
     assert_allclose(np.sort(-1 / model.poles().real), [39, 56, 63, 91], rtol=0.03)
     assert_allclose(model(0).real, [[1.5, 2.5], [2.5, 1.6]], rtol=0.05)

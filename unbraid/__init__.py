@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from unbraid.codegen.footprint import Footprint
     from unbraid.comparison import Comparison
     from unbraid.designfile import load_design
+    from unbraid.model.arithmetic import exp, s, z
     from unbraid.model.convert import system
     from unbraid.model.errors import (
         DesignError,
@@ -59,6 +60,7 @@ _HOMES = {
     "codegen.footprint": "Footprint",
     "comparison": "Comparison",
     "designfile": "load_design",
+    "model.arithmetic": "exp s z",
     "model.convert": "system",
     "model.errors": "DesignError InputError MissingToolError RigError NotDecouplableError UnbraidError "
     "UnsupportedError "
@@ -117,6 +119,7 @@ __all__ = [
     "build",
     "compare",
     "design",
+    "exp",
     "generate",
     "hil",
     "is_stable",
@@ -124,12 +127,14 @@ __all__ = [
     "load_design",
     "pade",
     "pil",
+    "s",
     "sample",
     "sil",
     "simulate",
     "study",
     "system",
     "theory",
+    "z",
 ]
 
 

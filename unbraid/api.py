@@ -1,9 +1,7 @@
 """The steps of the command line, in Python."""
 
-import io
 import itertools
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -16,11 +14,14 @@ from unbraid.designfile import design_json
 from unbraid.fmu import packed_fmu
 from unbraid.folder import retire_sources, write_files
 from unbraid.model.checks import Numbers, is_list, real_number, suggestion, whole_number
+from unbraid.model.datafiles import SUFFIXES
+from unbraid.model.display import picture
 from unbraid.model.errors import DesignError, InputError
 from unbraid.model.nonlinear import NonlinearPlant
 from unbraid.model.plantfile import read_plant_file
 from unbraid.model.problem import METHODS, Problem
 from unbraid.model.scenario import Scenario
+from unbraid.report import report
 from unbraid.results import Build, Code, Design, checked_design
 from unbraid.selftest import check_printed, vectors
 from unbraid.sim import simulate as simulator
@@ -37,7 +38,7 @@ PathLike = str | os.PathLike[str]
 
 
 def load(path: PathLike) -> Problem:
-    """Read a plant file."""
+    """Read a plant file, or a .mat or .npz file with A, B, C and D."""
     return read_plant_file(Path(path))
 
 
@@ -142,6 +143,7 @@ def study(
     gain: Any = None,
     time_constant: Any = None,
     delay: Any = None,
+    parameters: Mapping[str, Any] | None = None,
     grid: Mapping[str, Sequence[float]] | None = None,
     tuning: Mapping[str, Sequence[Any]] | None = None,
     workers: int | None = None,
@@ -156,6 +158,8 @@ def study(
         As for `simulate`, but the default unit steps are those of the references alone.
     gain, time_constant, delay
         Random spreads: 0.2 draws a factor from 0.8 to 1.2 for each entry of G. A matrix has one per entry.
+    parameters
+        For named parameters of the model: a spread, or a list of values to sweep.
     grid
         Factors to sweep, on all parameters of a kind or on one: ``{"gain": [0.8, 1.2], "delay[top, steam]":
         [1, 2]}``.
@@ -172,7 +176,7 @@ def study(
 
     loop = _loop(design)
     given = {"runs": runs, "seed": seed, "distribution": distribution, "grid": grid, "tuning": tuning}
-    given |= {"gain": gain, "time_constant": time_constant, "delay": delay}
+    given |= {"gain": gain, "time_constant": time_constant, "delay": delay, "parameters": parameters}
     plan = replace(loop.problem.study, **{key: value for key, value in given.items() if value is not None})  # type: ignore[arg-type]
     if plan.tuning and not isinstance(design, Design):
         raise InputError(
@@ -222,12 +226,21 @@ def generate(
 
 
 def build(problem: Any, folder: PathLike, *, pade: int | None = None) -> Build:
-    """Design, simulate and generate, and write everything to `folder`. `problem` may be a Design too."""
+    """Design, simulate and generate, and write it all to `folder`, with a report.
+
+    `problem` may be a Design too.
+    """
 
     made = problem if isinstance(problem, Design) else design_for(_problem(problem), Path(folder))
     simulation, code = simulate(made, pade=pade), generate(made)
-    files = {"design.json": design_json(made), **simulation_files(simulation), **code.files}
-    return Build(made, simulation, code, write_files(Path(folder), files))
+    page = report(made, simulation, code)
+    files = {
+        "report.html": page,
+        "design.json": design_json(made),
+        **simulation_files(simulation),
+        **code.files,
+    }
+    return Build(made, simulation, code, page, write_files(Path(folder), files))
 
 
 def compare(problem: Any, *, methods: Sequence[str] = METHODS) -> Comparison:
@@ -259,27 +272,21 @@ def design_for(problem: Problem, folder: Path) -> Design:
 
 
 def simulation_files(simulation: Simulation) -> dict[str, str | bytes]:
-    return {"simulation.csv": simulation.csv(), "steps.png": _picture(simulation)}
+    return {"simulation.csv": simulation.csv(), "steps.png": picture(simulation.plot(), "png")}
 
 
 def comparison_files(comparison: Comparison) -> dict[str, str | bytes]:
-    return {"comparison.csv": comparison.csv(), "comparison.png": _picture(comparison)}
+    return {"comparison.csv": comparison.csv(), "comparison.png": picture(comparison.plot(), "png")}
 
 
 def study_files(study: Study) -> dict[str, str | bytes]:
-    return {"study.csv": study.csv(), "study.png": _picture(study)}
-
-
-def _picture(result: Simulation | Comparison | Study) -> bytes:
-    picture = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # A name in a script that the font lacks is no fault.
-        result.plot().savefig(picture, format="png", dpi=90, metadata={"Software": None})
-    return picture.getvalue()
+    return {"study.csv": study.csv(), "study.png": picture(study.plot(), "png")}
 
 
 def _problem(source: Any, **settings: Any) -> Problem:
-    if isinstance(source, os.PathLike) or (isinstance(source, str) and source.lower().endswith(".toml")):
+    if isinstance(source, os.PathLike) or (
+        isinstance(source, str) and source.lower().endswith((".toml", *SUFFIXES))
+    ):
         source = load(source)
     source = source.linearize() if isinstance(source, NonlinearPlant) else source
     problem = source if isinstance(source, Problem) else Problem(source)

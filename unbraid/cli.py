@@ -6,10 +6,12 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from unbraid import starter
 from unbraid.model.errors import InputError, MissingToolError, UnbraidError
 from unbraid.version import VERSION
 
@@ -18,7 +20,7 @@ _COMMANDS = {
     "design": "design and verify a controller; write design.json",
     "simulate": "run the scenarios, or step the references and loads; write simulation.csv and steps.png",
     "generate": "write the controller as C and Python",
-    "build": "do all of the above",
+    "build": "do all of the above, and write report.html",
     "compare": "set all methods that apply side by side; write comparison.csv and comparison.png",
     "study": "simulate on many plants, at random or on a grid; write study.csv and study.png",
     "sil": "compile the generated C for this machine, and run it against the plant",
@@ -64,10 +66,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if threading.current_thread() is threading.main_thread() and arguments is None:
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that finished work is kept.
     try:
-        from unbraid import commands  # After the arguments, so that --help does not wait for numpy.
-
-        for text in getattr(commands, options.command)(options):
-            print(text, flush=True)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(f"unbraid: {message}", file=sys.stderr)
+            for text in _run(options):
+                print(text, flush=True)
     except UnbraidError as error:
         print(f"unbraid: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError | MissingToolError) else 1
@@ -88,17 +90,37 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _run(options: argparse.Namespace) -> Iterable[str]:
+    if options.command == "init":
+        return [starter.write(options.spec, options.output)]
+    from unbraid import commands  # Only now, so that --help and init do not wait for numpy.
+
+    texts: Iterable[str] = getattr(commands, options.command)(options)
+    return texts
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="unbraid",
         description="Decoupling control: from a multivariable plant with dead time to verified C.",
-        epilog="Exit status: 0 done; 1 no such controller exists, or it failed verification; 2 bad input.",
+        epilog="Exit status: 0 done; 1 no such controller, or it failed a check; 2 bad input or missing tool.",
     )
     parser.add_argument("--version", action="version", version=f"unbraid {VERSION}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    purpose = "write a commented plant file, or a bundled example"
+    start = commands.add_parser("init", help=purpose, description=purpose, allow_abbrev=False)
+    start.add_argument("spec", nargs="?", metavar="EXAMPLE", help=f"one of: {', '.join(starter.examples())}")
+    start.add_argument(
+        "-o", "--output", type=Path, metavar="PATH", help="a .toml file, or a folder; default: here"
+    )
     for name, purpose in _COMMANDS.items():
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
-        command.add_argument("spec", type=Path, metavar="SPEC", help="a plant file, or a stored design.json")
+        command.add_argument(
+            "spec",
+            type=Path,
+            metavar="SPEC",
+            help="a plant file, a .mat or .npz file, or a stored design.json",
+        )
         folder = (
             {"help": "also write DIR/analysis.json"}
             if name == "analyze"

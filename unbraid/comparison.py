@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from unbraid.model.display import Shown
 from unbraid.results import Design
 from unbraid.sim.results import Simulation
 
@@ -14,8 +15,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Comparison:
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Comparison(Shown):
     """By method: the designs, their steps, and why the other methods gave none."""
 
     designs: Mapping[str, Design]
@@ -62,8 +63,6 @@ class Comparison:
             for method, reason in self.refusals.items()
         ]
         return "\n".join(lines)
-
-    __repr__ = __str__
 
     def _cells(self, style: str) -> list[list[str]]:
         table = self.table()

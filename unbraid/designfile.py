@@ -16,7 +16,8 @@ from unbraid.codegen.governor import Governor
 from unbraid.codegen.realization import FORMS
 from unbraid.model.checks import is_list, located, one_of, real_number
 from unbraid.model.errors import InputError
-from unbraid.model.plantfile import from_tables, system_from_table, system_table, to_tables
+from unbraid.model.model_table import system_from_table, system_table
+from unbraid.model.plantfile import from_tables, to_tables
 from unbraid.model.textfile import read_text
 from unbraid.results import Design
 from unbraid.sim.margins import Margins
@@ -24,7 +25,7 @@ from unbraid.synth.practice.blocks import Block, Pid
 from unbraid.version import VERSION
 
 FORMAT = 1
-_OPTIONAL = ("realization", "anti_windup", "rounding_error")
+_OPTIONAL = ("layout", "equations", "realization", "anti_windup", "rounding_error")
 _PLAIN = [
     item.name
     for item in fields(Design)

@@ -11,7 +11,7 @@ from unbraid.codegen.source import FILES
 from unbraid.codegen.text import MARK
 from unbraid.model.errors import InputError
 
-SOURCE_SUFFIXES = (".h", ".c", ".py", ".md")
+SOURCE_SUFFIXES = (".h", ".c", ".py", ".md", ".html")
 
 
 def write_files(folder: Path, files: Mapping[str, str | bytes]) -> tuple[Path, ...]:
@@ -39,7 +39,10 @@ def write_files(folder: Path, files: Mapping[str, str | bytes]) -> tuple[Path, .
 def retire_sources(folder: Path, name: str) -> list[Path]:
     """Rename the source of an earlier build, so that nobody compiles it as the result of a failed one."""
     retired = []
-    for path in (folder / f"{name}{ending}" for ending in (*FILES, *FIRMWARE_FILES)):
+    for path in [
+        folder / "report.html",
+        *(folder / f"{name}{ending}" for ending in (*FILES, *FIRMWARE_FILES)),
+    ]:
         with contextlib.suppress(OSError):
             if _is_ours(path):
                 retired.append(path.replace(path.with_name(path.name + ".stale")))

@@ -1,10 +1,12 @@
 """What the steps of the front door return."""
 
+import html
 import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from unbraid.codegen.discretize import discretize
 from unbraid.codegen.footprint import Footprint
@@ -12,6 +14,7 @@ from unbraid.codegen.governor import Governor
 from unbraid.codegen.realization import Realization
 from unbraid.codegen.source import Source
 from unbraid.model.diagram import diagram
+from unbraid.model.display import Shown
 from unbraid.model.errors import InputError
 from unbraid.model.problem import Problem
 from unbraid.model.system import System
@@ -21,9 +24,12 @@ from unbraid.sim.results import Simulation
 from unbraid.synth.practice.blocks import Block, Pid
 from unbraid.version import VERSION
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Design:
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Design(Shown):
     """A verified controller, with its evidence.
 
     Attributes
@@ -34,6 +40,8 @@ class Design:
         Each output's response to its own reference, rounded for reading.
     loops, blocks
         For the methods of practice: the PID settings, and the blocks of the decoupler.
+    layout, equations
+        The controller as the report draws it, and its blocks as rounded formulas.
     margins
         Of the loop before sampling.
     discretization, realization, anti_windup
@@ -60,6 +68,8 @@ class Design:
     sampled_sensitivity: float
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    layout: str = ""
+    equations: tuple[str, ...] = ()
     realization: str = "plain"
     anti_windup: str = ""
     rounding_error: float = 0.0
@@ -111,6 +121,12 @@ class Design:
         blocks |= {"z": (problem.sensor, "y")} if problem.sensor else {}
         return diagram({"r": len(outputs)}, blocks, "y").named(outputs, outputs)
 
+    def plot(self) -> "Figure":
+        """Over frequency: each reference's effects, and the sensitivity before and after sampling."""
+        from unbraid.sim.frequency_plots import plot_loop
+
+        return plot_loop(self._loop, self.closed_loop)
+
     def __str__(self) -> str:
         problem, controller = self.problem, self.controller
         width = max(len(name) for name in problem.plant.outputs)
@@ -133,11 +149,9 @@ class Design:
             lines += [textwrap.fill(f"{label}: {text}", 110, subsequent_indent="  ") for text in texts]
         return "\n".join(lines)
 
-    __repr__ = __str__
 
-
-@dataclass(frozen=True)
-class Code:
+@dataclass(frozen=True, repr=False)
+class Code(Shown):
     """Generated source: the text of each file by its name, and where it was written, if it was."""
 
     files: Mapping[str, str]
@@ -149,22 +163,28 @@ class Code:
         sizes = (f"{name} ({text.count(chr(10))} lines)" for name, text in self.files.items())
         return f"Code: {self.footprint}\n" + (written_text(self.written) or f"Generated {', '.join(sizes)}")
 
-    __repr__ = __str__
 
-
-@dataclass(frozen=True, eq=False)
-class Build:
-    """Everything that `build` made."""
+@dataclass(frozen=True, eq=False, repr=False)
+class Build(Shown):
+    """Everything that `build` made. `report` is the content of report.html."""
 
     design: Design
     simulation: Simulation
     code: Code
+    report: str
     written: tuple[Path, ...]
+
+    def plot(self) -> "Figure":
+        return self.simulation.plot()
+
+    def _repr_html_(self) -> str:
+        return (
+            f'<iframe sandbox srcdoc="{html.escape(self.report)}" '
+            'style="width:100%;height:40em;border:0"></iframe>'
+        )
 
     def __str__(self) -> str:
         return f"{self.design}\n{self.simulation}\nCode: {self.code.footprint}\n{written_text(self.written)}"
-
-    __repr__ = __str__
 
 
 def checked_design(design: Design) -> Design:

@@ -9,7 +9,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from unbraid.api import PathLike, Scenarios, chosen_scenarios, generate
 from unbraid.codegen.rig_sources import cortex_adaptor, host_adaptor
 from unbraid.folder import write_files
 from unbraid.model.checks import one_of, real_number, whole_number
+from unbraid.model.display import Shown
 from unbraid.model.errors import InputError, RigError
 from unbraid.model.matrices import Array
 from unbraid.results import Design, written_text
@@ -33,13 +34,16 @@ from unbraid.sim.runner import Block
 from unbraid.sim.simulate import run_case, simulate, summary, traced_case
 from unbraid.verification import check_again
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 # A board's compiler may fuse multiplications, which changes the last bits. Ours does not.
 BOARD_TOLERANCE = 1e-3
 MAX_SAMPLES = 20_000  # Of a case whose scenario has no duration.
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class RigResult:
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class RigResult(Shown):
     """What `sil`, `pil` and `hil` return. If the run failed, it is the `result` of their RigError.
 
     Attributes
@@ -60,6 +64,11 @@ class RigResult:
     fault: str = ""
     written: tuple[Path, ...] = ()
 
+    def plot(self) -> "Figure":
+        if not self.simulation:
+            raise InputError("No run began, so there is nothing to plot. See the result's fault.")
+        return self.simulation.plot()
+
     def __str__(self) -> str:
         shown = {key: value for key, value in self.figures.items() if key not in ("passed", "fault")}
         lines = [
@@ -68,8 +77,6 @@ class RigResult:
         ]
         head = f"{self.rig}: {'failed' if self.fault else 'passed'}"
         return "\n".join(filter(None, [str(self.simulation or ""), head, *lines, written_text(self.written)]))
-
-    __repr__ = __str__
 
 
 def sil(design: Design, folder: PathLike | None = None, scenario: Scenarios = None) -> RigResult:

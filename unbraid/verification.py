@@ -9,6 +9,7 @@ import numpy as np
 
 from unbraid.finishing import Finishing
 from unbraid.model import loop
+from unbraid.model.equations import equations
 from unbraid.model.errors import DesignError, UnsupportedError, VerificationError
 from unbraid.model.problem import Problem
 from unbraid.model.system import System
@@ -90,6 +91,8 @@ def _verified(problem: Problem, synthesis: Synthesis, advise: bool) -> Design:
         time_constants=synthesis.time_constants,
         loops=synthesis.loops,
         blocks=synthesis.blocks,
+        layout=synthesis.layout,
+        equations=_equations(problem, synthesis),
         margins=found,
         sample_time=shipped.sample_time,
         discretization=shipped.method,
@@ -116,6 +119,16 @@ def check_again(design: Design) -> None:
     if fault := shipped.fault or Finishing(shipping, shipped).fault_of(design._realization):
         raise VerificationError(f"This design does not pass: {fault}. Design it again from the plant.")
     _PASSED.add(design)
+
+
+def _equations(problem: Problem, synthesis: Synthesis) -> tuple[str, ...]:
+    if synthesis.loops:
+        return tuple(map(str, (*synthesis.loops, *synthesis.blocks)))
+    K, p = synthesis.controller, problem.plant.shape[0]
+    whole = (
+        ((K[:, :p], "e", "u"),) if problem.options.dof == 1 else ((K, "r" * p + "y" * (K.shape[1] - p), "u"),)
+    )
+    return tuple(line for part in synthesis.parts or whole for line in equations(*part))
 
 
 def _remedy(shipping: Shipping, failed: Shipped) -> str:

@@ -49,7 +49,7 @@ def main():
     simulation = unbraid.simulate(design, scenarios)
     print(simulation)
     Path("out").mkdir(exist_ok=True)
-    simulation.plot().savefig("out/quadruple_tank.png")
+    simulation.plot().savefig("out/nonlinear_tank.png")
     return simulation
 
 

@@ -1,0 +1,1 @@
+"""The plant files that `unbraid init` offers."""

@@ -1,0 +1,48 @@
+"""How results show: as their summary in a terminal, and with their plot in a notebook."""
+
+import base64
+import contextlib
+import html
+import io
+import warnings
+from typing import TYPE_CHECKING, Any
+
+from unbraid.model.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# In SVG the viewer sets the text, in any script. The salt and the missing date keep the bytes the same.
+_SAVING: Any = {"svg.fonttype": "none", "svg.hashsalt": "unbraid", "text.parse_math": False}
+_METADATA = {"png": {"Software": None}, "svg": dict.fromkeys(["Creator", "Date", "Format", "Type"])}
+
+
+class Shown:
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        text = f"<pre>{html.escape(str(self))}</pre>"
+        with contextlib.suppress(InputError):
+            text += (
+                f'<img alt="" style="background:white" src="{data_address(self.plot())}">'
+                if hasattr(self, "plot")
+                else ""
+            )
+        return text
+
+
+def picture(figure: "Figure", kind: str) -> bytes:
+    """As "png" or "svg"."""
+    import matplotlib
+
+    content = io.BytesIO()
+    with warnings.catch_warnings(), matplotlib.rc_context(_SAVING):
+        warnings.filterwarnings("ignore", "Glyph")  # A name in a script that the font lacks is no fault.
+        figure.savefig(content, format=kind, dpi=90, metadata=_METADATA[kind])
+    return content.getvalue()
+
+
+def data_address(figure: "Figure") -> str:
+    """For an image element, in which nothing can run."""
+    return "data:image/svg+xml;base64," + base64.b64encode(picture(figure, "svg")).decode()
