@@ -103,7 +103,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="unbraid",
         description="Decoupling control: from a multivariable plant with dead time to verified C.",
-        epilog="Exit status: 0 done; 1 no such controller, or it failed a check; 2 bad input or missing tool.",
+        epilog="Exit status: 0 done; 1 no such controller, or it failed a check; 2 bad input, missing tool.",
     )
     parser.add_argument("--version", action="version", version=f"unbraid {VERSION}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

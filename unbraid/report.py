@@ -1,6 +1,7 @@
 """report.html: one file that can be handed on. The template lays it out, and escapes every text."""
 
 import math
+import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -64,7 +65,7 @@ class _Report:
         if not plant.exact or max(plant.shape) > MAX_PLOTTED:
             return []
         return self._by_signal(
-            [[formula(entry, plant.exact.variable) for entry in row] for row in plant.exact.rows]
+            [[_unbroken(formula(entry, plant.exact.variable)) for entry in row] for row in plant.exact.rows]
         )
 
     @property
@@ -276,6 +277,11 @@ class _Report:
     def _by_signal(self, cells: Table) -> Table:
         plant = self.design.problem.plant
         return [["", *plant.inputs], *([name, *row] for name, row in zip(plant.outputs, cells, strict=True))]
+
+
+def _unbroken(text: str) -> str:
+    """A line may break between factors, but not inside one."""
+    return re.sub(r"\([^()]*\)", lambda factor: factor[0].replace(" ", "\N{NO-BREAK SPACE}"), text)
 
 
 def _number(value: float, otherwise: str) -> str:
