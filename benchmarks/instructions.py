@@ -11,9 +11,9 @@ from timing import header, row
 
 import unbraid
 from unbraid.codegen.rig_sources import cortex_adaptor
-from unbraid.selftest import random_response
 from unbraid.sim.rigs.cortex import Cortex
 from unbraid.sim.rigs.wire import payload_sizes, remote_block
+from unbraid.verify.selftest import random_response
 
 ROOT = Path(__file__).parent.parent
 DENSE = """

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from unbraid.model.arithmetic import Expression
 from unbraid.model.checks import is_list, located, real_array, real_number, rectangular
-from unbraid.model.entry import Entry
 from unbraid.model.errors import InputError
-from unbraid.model.expression import parse
-from unbraid.model.matrix_text import cells, is_matrix
-from unbraid.model.rational import Exact, polynomial, to_float
-from unbraid.model.realization import entries_of, realize
+from unbraid.model.exact.arithmetic import Expression
+from unbraid.model.exact.entry import Entry
+from unbraid.model.exact.expression import parse
+from unbraid.model.exact.rational import Exact, polynomial, to_float
+from unbraid.model.exact.realization import entries_of, realize
+from unbraid.model.exact.transfer import TransferMatrix
+from unbraid.model.reading.matrix_text import cells, is_matrix
 from unbraid.model.system import System
-from unbraid.model.transfer import TransferMatrix
 
 MAX_SIGNALS = 100
 MAX_STATES = 2000

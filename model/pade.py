@@ -8,8 +8,8 @@ import numpy as np
 from unbraid.model import loop
 from unbraid.model.checks import real_number, whole_number
 from unbraid.model.convert import convert
-from unbraid.model.display import Shown
 from unbraid.model.errors import InputError
+from unbraid.model.showing.display import Shown
 from unbraid.model.stability import is_stable
 from unbraid.model.system import MAX_PADE_ORDER, System
 

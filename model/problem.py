@@ -26,9 +26,9 @@ from unbraid.model.checks import (
 from unbraid.model.convert import convert
 from unbraid.model.diagram import diagram
 from unbraid.model.errors import InputError
+from unbraid.model.exact.realization import realize
 from unbraid.model.matrices import Array, block_diag
-from unbraid.model.model_table import models, parameter_values
-from unbraid.model.realization import realize
+from unbraid.model.reading.model_table import models, parameter_values
 from unbraid.model.scenario import Scenario, StudyPlan, in_order
 from unbraid.model.signals import Signal
 from unbraid.model.stability import is_stable

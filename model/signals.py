@@ -2,8 +2,10 @@
 
 import math
 import os
+import re
 import reprlib
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,7 @@ import numpy as np
 from unbraid.model.checks import is_list, plain_key, real_array, real_number, respelt, suggestion
 from unbraid.model.errors import InputError
 from unbraid.model.matrices import Array
-from unbraid.model.spreadsheet import read_table
+from unbraid.model.reading.spreadsheet import Titles, read_table
 
 Term = dict[str, Any]
 Signal = tuple[Term, ...]
@@ -101,8 +103,7 @@ def _series(item: Mapping[str, Any], folder: Path) -> Term:
     if "csv" in item:
         if not isinstance(item["csv"], str | os.PathLike):
             raise InputError('csv must be a path in quotes, as in {csv = "feed.csv"}.')
-        names, table = read_table(folder / item["csv"])
-        t, values = table[:, 0], table[:, _column(item.get("column"), names, str(item["csv"]))]
+        t, values = read_table(folder / item["csv"], partial(_columns, item.get("column"))).T
     else:
         t, values = real_array(item.get("t"), "t", 1), real_array(item["values"], "values", 1)
     if len(t) != len(values) or not len(t):
@@ -114,19 +115,18 @@ def _series(item: Mapping[str, Any], folder: Path) -> Term:
     return {"values": values.tolist(), "t": t.tolist(), "hold": hold}
 
 
-def _column(column: Any, names: list[str], path: str) -> int:
-    if column is None and len(names) == 2:
-        return 1
-    if type(column) is int and 2 <= column <= len(names):
-        return column - 1
-    for spelt in (str, plain_key):
-        if (
-            column
-            and len(found := [k for k, name in enumerate(names) if k and spelt(name) == spelt(str(column))])
-            == 1
-        ):
-            return found[0]
-    listed = ", ".join(repr(name) if name else str(k) for k, name in enumerate(names[1:], 2))
-    if not listed:
-        raise InputError(f"{path} has one column. Give the times in the first, and the values in the second.")
-    raise InputError(f"{path} has the times in its first column. Set column to one of {listed}.")
+def _columns(column: Any, titles: list[Titles]) -> list[int]:
+    """That of the times, which is the first unless another is so named, and that of the values."""
+    timed = [
+        k for k, names in enumerate(titles) if any(re.fullmatch(r"(?i:time)\b.*|t", name) for name in names)
+    ]
+    time = min(timed, default=0)
+    others = [k for k in range(len(titles)) if k != time]
+    if not others:
+        raise InputError("there is one column. Give the times in the first, and the values in the second.")
+    found = others if column is None else [k for k in others if column in (k + 1, *titles[k])]
+    found = found or [k for k in others if plain_key(str(column)) in map(plain_key, titles[k])]
+    if len(found) != 1:
+        listed = ", ".join(repr(titles[k][-1]) if titles[k] else str(k + 1) for k in others)
+        raise InputError(f"the times are in column {time + 1}. Set column to one of {listed}.")
+    return [time, found[0]]

@@ -16,7 +16,7 @@ from unbraid.model.errors import InputError
 from unbraid.model.matrices import Array, Matrices, block_diag
 
 if TYPE_CHECKING:
-    from unbraid.model.transfer import TransferMatrix
+    from unbraid.model.exact.transfer import TransferMatrix
 
 MAX_PADE_ORDER = 200
 Selection = int | str | slice | Sequence[int | str]

@@ -1,1 +1,1 @@
-"""Margins and time responses of closed loops. Internal: use `unbraid`."""
+"""Closed loops: margins, scenarios, studies and rigs. Internal: use `unbraid`."""

@@ -8,12 +8,12 @@ import numpy as np
 
 from unbraid.model.checks import suggestion
 from unbraid.model.errors import InputError
+from unbraid.model.exact.rational import to_float
+from unbraid.model.exact.realization import realize
+from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.matrices import Array
-from unbraid.model.rational import to_float
-from unbraid.model.realization import realize
 from unbraid.model.stability import unstable_poles
 from unbraid.model.system import System, append
-from unbraid.model.transfer import TransferMatrix
 
 FIXED = -1  # The position of a factor that is always one.
 

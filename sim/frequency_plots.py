@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from unbraid.model import loop as loops
-from unbraid.model.figures import logarithmic, panels, printable, styled
 from unbraid.model.matrices import Array, spectral_radius
 from unbraid.model.sampling import as_measured
+from unbraid.model.showing.figures import logarithmic, panels, printable, styled
 from unbraid.model.system import System
 from unbraid.sim.loops import Loop
 

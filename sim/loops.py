@@ -19,7 +19,7 @@ from unbraid.model.sampling import sample
 from unbraid.model.section import program_of
 from unbraid.model.stability import rates
 from unbraid.model.system import System
-from unbraid.sim.runner import Block
+from unbraid.sim.engine.runner import Block
 
 # Makes a controller that starts at rest, for its inputs' and outputs' places on the bus.
 Plug = Callable[[list[int], list[int]], Block]

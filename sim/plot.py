@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from unbraid.model.figures import panels, printable, styled
 from unbraid.model.matrices import Array
 from unbraid.model.problem import Problem
+from unbraid.model.showing.figures import panels, printable, styled
 from unbraid.sim.results import labelled
 
 if TYPE_CHECKING:
     from unbraid.sim.results import Case, Simulation
-    from unbraid.sim.study_results import Study
+    from unbraid.sim.studies.study_results import Study
 
 
 _REFERENCE: Any = {"color": "0.6", "linestyle": "--", "linewidth": 0.8}

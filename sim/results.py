@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from unbraid.model.display import Shown
 from unbraid.model.matrices import Array
 from unbraid.model.pade import other_verdict
 from unbraid.model.problem import Problem
-from unbraid.model.spreadsheet import csv_line
+from unbraid.model.reading.spreadsheet import csv_line
+from unbraid.model.showing.display import Shown
 from unbraid.sim.setup import Setup
 
 if TYPE_CHECKING:

@@ -22,10 +22,10 @@ from unbraid.model.signals import Signal, add_values
 from unbraid.model.stability import is_stable
 from unbraid.model.system import System
 from unbraid.sim import continuous, devices
+from unbraid.sim.engine.jit import compiled
+from unbraid.sim.engine.runner import Bus, Circuit, python_block
 from unbraid.sim.family import Family
-from unbraid.sim.jit import compiled
 from unbraid.sim.loops import Loop
-from unbraid.sim.runner import Bus, Circuit, python_block
 
 Levels = tuple[float, ...]
 Signals = tuple[Sequence[Signal], Sequence[Signal]]  # The references, and the disturbances.

@@ -10,9 +10,9 @@ from unbraid.model.matrices import Array
 from unbraid.model.pade import orders, out_of_reach
 from unbraid.model.scenario import Scenario
 from unbraid.sim.cases import MAX_STEPS, UNIT_STEPS, Plan, plans
+from unbraid.sim.engine.runner import run
 from unbraid.sim.loops import Loop
 from unbraid.sim.results import Case, Simulation
-from unbraid.sim.runner import run
 
 UNIT_STEP_ROWS, MAX_ROWS = 20_000, 1_000_000
 # A unit step counts as settled once its error stays under this share: of the step, or of a load's peak

@@ -13,13 +13,13 @@ import numpy as np
 
 from unbraid.model import loop
 from unbraid.model.diagram import stacked
-from unbraid.model.entry import Entry
-from unbraid.model.formula import formula
-from unbraid.model.rational import lcm, to_float
-from unbraid.model.realization import realize
+from unbraid.model.exact.entry import Entry
+from unbraid.model.exact.formula import formula
+from unbraid.model.exact.rational import lcm, to_float
+from unbraid.model.exact.realization import realize
+from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.reduction import well_conditioned
 from unbraid.model.system import System, append
-from unbraid.model.transfer import TransferMatrix
 from unbraid.synth.delay_zeros import blocked_outputs, unstable_zeros
 from unbraid.synth.inversion import Channel, Decoupler, least_lags
 from unbraid.synth.region import Region

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from unbraid.model.display import Shown
 from unbraid.model.matrices import Array, block_diag
 from unbraid.model.problem import Problem
+from unbraid.model.showing.display import Shown
 from unbraid.synth.existence import verdict
 from unbraid.synth.feedback import region_of
 from unbraid.synth.inversion import Channel

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from unbraid.model import loop
+from unbraid.model.exact.realization import entries_of
 from unbraid.model.problem import Problem
-from unbraid.model.realization import entries_of
 from unbraid.synth.adjugate import Adjugate
 from unbraid.synth.algebra.size import too_large
 from unbraid.synth.feedback import around, chosen_times, region_of

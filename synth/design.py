@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from unbraid.model.errors import NotDecouplableError, UnsupportedError
+from unbraid.model.exact.realization import entries_of, realize
 from unbraid.model.problem import PRACTICE_METHODS, Problem
-from unbraid.model.realization import entries_of, realize
 from unbraid.model.system import System
 from unbraid.synth import auto
 from unbraid.synth.algebra.size import too_large

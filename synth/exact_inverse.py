@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from unbraid.model.formula import formula
+from unbraid.model.exact.formula import formula
+from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.matrices import Array
-from unbraid.model.transfer import TransferMatrix
 from unbraid.synth.algebra.fractions import stable_fraction
 from unbraid.synth.algebra.modal_realization import modal_realization
 from unbraid.synth.algebra.polynomials import hermite

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from unbraid.model.formula import complex_text
+from unbraid.model.exact.formula import complex_text
+from unbraid.model.exact.realization import entries_of
 from unbraid.model.matrices import Array
 from unbraid.model.problem import Problem
-from unbraid.model.realization import entries_of
 from unbraid.synth.algebra.ring import Ring
 from unbraid.synth.algebra.size import too_large
 from unbraid.synth.feedback import region_of

@@ -8,9 +8,9 @@ import numpy as np
 from unbraid.model import loop
 from unbraid.model.diagram import diagram
 from unbraid.model.errors import UnsupportedError
+from unbraid.model.exact.realization import entries_of
 from unbraid.model.matrices import Array
 from unbraid.model.problem import Problem
-from unbraid.model.realization import entries_of
 from unbraid.model.system import System
 from unbraid.synth.adjugate import Adjugate
 from unbraid.synth.internal_model import load_filter

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from unbraid.model.formula import complex_text
+from unbraid.model.exact.formula import complex_text
 from unbraid.model.system import System
 
 

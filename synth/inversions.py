@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from unbraid.model.errors import UnsupportedError
+from unbraid.model.exact.realization import entries_of, realize
+from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.matrices import Array
-from unbraid.model.realization import entries_of, realize
 from unbraid.model.system import System
-from unbraid.model.transfer import TransferMatrix
 from unbraid.synth.adjugate import Adjugate
 from unbraid.synth.algebra.ring import Ring
 from unbraid.synth.algebra.size import too_large

@@ -14,13 +14,13 @@ from scipy.optimize import linear_sum_assignment
 
 from unbraid.model import loop
 from unbraid.model.diagram import stacked
-from unbraid.model.entry import Entry
 from unbraid.model.errors import InputError
-from unbraid.model.formula import formula
-from unbraid.model.rational import Exact, to_float
-from unbraid.model.realization import realize
+from unbraid.model.exact.entry import Entry
+from unbraid.model.exact.formula import formula
+from unbraid.model.exact.rational import Exact, to_float
+from unbraid.model.exact.realization import realize
+from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.system import System
-from unbraid.model.transfer import TransferMatrix
 from unbraid.synth.inversion import Channel, Decoupler, least_lags
 from unbraid.synth.region import Region
 

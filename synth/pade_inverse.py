@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from unbraid.model import loop
-from unbraid.model.entry import Entry
+from unbraid.model.exact.entry import Entry
+from unbraid.model.exact.rational import to_float
+from unbraid.model.exact.realization import entries_of, realize
+from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.matrices import Array
-from unbraid.model.rational import to_float
-from unbraid.model.realization import entries_of, realize
 from unbraid.model.reduction import Balanced, modal
 from unbraid.model.system import System
-from unbraid.model.transfer import TransferMatrix
 from unbraid.synth.inversion import Channel, Decoupler
 from unbraid.synth.region import Region
 from unbraid.synth.state_inverse import StateInverse

@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from unbraid.model import loop
-from unbraid.model.figures import logarithmic, panels, printable, styled
 from unbraid.model.problem import Problem
+from unbraid.model.showing.figures import logarithmic, panels, printable, styled
 from unbraid.synth.practice.pairing import Pairing
 
 

@@ -8,9 +8,8 @@ from typing import Any
 import flint
 import numpy as np
 
-from unbraid.model.entry import VARIABLE, Entry
-from unbraid.model.matrices import block_diag
-from unbraid.model.rational import (
+from unbraid.model.exact.entry import VARIABLE, Entry
+from unbraid.model.exact.rational import (
     Exact,
     Poly,
     X,
@@ -21,6 +20,7 @@ from unbraid.model.rational import (
     real_factor,
     to_float,
 )
+from unbraid.model.matrices import block_diag
 from unbraid.model.stability import rates, unstable_poles
 from unbraid.model.system import System
 

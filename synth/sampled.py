@@ -4,15 +4,14 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 
-from unbraid.model.entry import VARIABLE, Entry
-from unbraid.model.errors import UnsupportedError
+from unbraid.model.exact.entry import VARIABLE, Entry
+from unbraid.model.exact.rational import to_float
+from unbraid.model.exact.realization import entries_of, realize
+from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.problem import Problem
-from unbraid.model.rational import to_float
-from unbraid.model.realization import entries_of, realize
 from unbraid.model.sampling import as_measured
 from unbraid.model.stability import is_stable
 from unbraid.model.system import System, split_samples
-from unbraid.model.transfer import TransferMatrix
 from unbraid.synth.design import synthesize
 from unbraid.synth.synthesis import Synthesis
 
@@ -20,15 +19,17 @@ MAX_CANDIDATES = 3
 MAX_DELAY_SAMPLES = 300
 
 
+def obstacle(problem: Problem, sample_time: float) -> str:
+    if problem.sensor and (problem.sensor.order or len(problem.sensor.delays)):
+        return "a sensor with dynamics cannot be sampled apart from the plant"
+    if problem.plant.delays.max(initial=0) > MAX_DELAY_SAMPLES * sample_time:
+        return f"a delay is over {MAX_DELAY_SAMPLES} samples"
+    return ""
+
+
 def redesigns(problem: Problem, sample_time: float) -> Iterator[Synthesis]:
     """Candidates, the best first."""
     plant, sensor = problem.plant, problem.sensor
-    if sensor and (sensor.order or len(sensor.delays)):
-        raise UnsupportedError('A sensor with dynamics cannot be sampled apart from the plant. Use "tustin".')
-    if plant.delays.max(initial=0) > MAX_DELAY_SAMPLES * sample_time:
-        raise UnsupportedError(
-            f'A delay is over {MAX_DELAY_SAMPLES} samples. At this pace "tustin" is as good, and far cheaper.'
-        )
     sampled = Problem(
         _sampled(plant, sample_time).named(plant.inputs, plant.outputs),
         sensor=System.gain(sensor.D, dt=sample_time) if sensor else None,

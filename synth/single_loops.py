@@ -14,10 +14,10 @@ import scipy.linalg as la
 from unbraid.model import loop
 from unbraid.model.diagram import stacked
 from unbraid.model.errors import UnsupportedError
-from unbraid.model.rational import lcm
+from unbraid.model.exact.rational import lcm
+from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.reduction import Balanced, split
 from unbraid.model.system import System, append
-from unbraid.model.transfer import TransferMatrix
 from unbraid.synth.adjugate import Adjugate
 from unbraid.synth.loop_shaping import shaped_feedback
 from unbraid.synth.modes import excited_modes

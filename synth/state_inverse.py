@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg as la
 
 from unbraid.model import loop
-from unbraid.model.formula import complex_text, factored
+from unbraid.model.exact.formula import complex_text, factored
 from unbraid.model.matrices import Array
 from unbraid.model.reduction import Balanced, modal, separate
 from unbraid.model.system import System, append

@@ -1,1 +1,1 @@
-"""Jinja2 templates of the generated code: layout only, no arithmetic."""
+"""Jinja2 templates of the generated files: layout only, no arithmetic."""

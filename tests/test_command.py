@@ -10,6 +10,7 @@ from support import ROOT, WOOD_BERRY, plant_file
 
 import unbraid
 from unbraid.cli import main
+from unbraid.designfile import design_json
 
 SOURCES = {f"wood_berry{ending}" for ending in (".h", ".c", ".py", "_selftest.c", "_selftest.py", ".md")}
 SINGULAR = [["1/(s+1)", "2/(s+1)"], ["2/(s+1)", "4/(s+1)"]]
@@ -122,3 +123,13 @@ def test_a_design_stored_in_format_1_still_opens_and_becomes_code():
     assert stored.formulas == ("exp(-s)/(1 + 0.927 s)", "exp(-3 s)/(1 + 2 s)")
     assert stored.closed_loop(1j)[1, 1] == pytest.approx(cmath.exp(-3j) / (1 + 2j))
     assert set(unbraid.generate(stored).files) == SOURCES
+
+
+def test_a_stored_design_with_limits_parameters_and_scenarios_opens_whole():
+    path = ROOT / "tests/stored/format_1_with_limits.json"
+    design = unbraid.load_design(path)
+    stored, again = json.loads(path.read_text()), json.loads(design_json(design))
+    assert again | {"generator": ""} == stored | {"generator": ""}
+    assert "column_step_q" in unbraid.generate(design).files["column.c"]
+    assert_allclose(unbraid.simulate(design)["up"].y[-1], [10, 0.5], atol=1e-3)
+    assert unbraid.study(design).stable_share == 1

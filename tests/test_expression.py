@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from unbraid import InputError
-from unbraid.model.expression import parse
-from unbraid.model.formula import formula
+from unbraid.model.exact.expression import parse
+from unbraid.model.exact.formula import formula
 
 S = 0.7 + 0.3j
 

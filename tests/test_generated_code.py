@@ -143,6 +143,12 @@ def test_exact_decouples_an_unstable_plant_at_slow_samples_and_says_what_lies_be
     assert f"the cross-coupling is {between:.2g}" in design.notes[-1]
 
 
+def test_exact_gives_way_to_tustin_when_sampling_is_fast_and_says_so():
+    design = unbraid.design(WOOD_BERRY, sample_time=0.01, discretization="exact")
+    assert (design.discretization, design.cross_coupling < 1e-5) == ("tustin", True)
+    assert "not exact" in design.warnings[0]
+
+
 def test_coarse_arithmetic_is_owned_up_to():
     def design(gain):
         return unbraid.design(

@@ -15,7 +15,7 @@ from support import EXAMPLES, WOOD_BERRY, first_order_plant, need_tool
 
 import unbraid
 from unbraid.cli import main
-from unbraid.model.equations import equations
+from unbraid.model.showing.equations import equations
 
 HEADINGS = [
     "interaction",

@@ -54,6 +54,13 @@ def test_the_code_of_another_design_is_replaced_and_broken_code_is_named(tmp_pat
             unbraid.pil(wood_berry, tmp_path, SHORT)
 
 
+def test_a_scenario_that_loses_the_loop_is_no_fault_of_the_code():
+    design = unbraid.design("1/(s-1)", u_min=-1, u_max=1)
+    result = unbraid.sil(design, scenario=unbraid.Scenario(disturbances=[2], duration=100))
+    assert result.figures["max_difference"] == 0
+    assert result.simulation["scenario"].y[-1] > 1e11
+
+
 def test_wood_berry_with_limits_fits_its_budget(tmp_path):
     need_tool("arm-none-eabi-gcc")
     design = unbraid.design(WOOD_BERRY, u_min=-2, u_max=2)

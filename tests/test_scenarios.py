@@ -46,6 +46,7 @@ def test_signals(signal, right):
     [
         "time,other,feed\n0,9,0\n2,9,1.5\n",
         "\ufeffPlant log\r\n\r\ntime;other;feed;\r\n0;9;0;\r\n;;;\r\n2,0;9;1,5;\r\n",
+        "Feed,note,Time (s)\nkg/h,,s\n0,start,0\n1.5,,2\n",
         'time\t"other"\tfeed\n0\t9\t0\n2\t9\t15E-1\n',
     ],
 )

@@ -13,7 +13,7 @@ from support import EXAMPLES, first_order_plant, plant_file, two_pi_loops
 import unbraid
 from unbraid import Loop, Scenario
 from unbraid.cli import main
-from unbraid.sim import study as studies
+from unbraid.sim.studies import study as studies
 
 STEP = Scenario(references=[1, 0], duration=100)
 WIDE = {"gain": 0.6, "time_constant": 0.6, "delay": 0.9}

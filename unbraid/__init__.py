@@ -24,7 +24,6 @@ if TYPE_CHECKING:
     from unbraid.codegen.footprint import Footprint
     from unbraid.comparison import Comparison
     from unbraid.designfile import load_design
-    from unbraid.model.arithmetic import exp, s, z
     from unbraid.model.convert import system
     from unbraid.model.errors import (
         DesignError,
@@ -36,6 +35,7 @@ if TYPE_CHECKING:
         UnsupportedError,
         VerificationError,
     )
+    from unbraid.model.exact.arithmetic import exp, s, z
     from unbraid.model.nonlinear import NonlinearPlant
     from unbraid.model.pade import PadeModel, pade
     from unbraid.model.problem import Problem
@@ -48,7 +48,7 @@ if TYPE_CHECKING:
     from unbraid.sim.loops import Loop
     from unbraid.sim.margins import Margins
     from unbraid.sim.results import Case, Simulation
-    from unbraid.sim.study_results import Study
+    from unbraid.sim.studies.study_results import Study
     from unbraid.synth.analysis import Alternative, Analysis
     from unbraid.synth.inversion import Channel
     from unbraid.synth.practice.blocks import Block, Pid
@@ -60,7 +60,7 @@ _HOMES = {
     "codegen.footprint": "Footprint",
     "comparison": "Comparison",
     "designfile": "load_design",
-    "model.arithmetic": "exp s z",
+    "model.exact.arithmetic": "exp s z",
     "model.convert": "system",
     "model.errors": "DesignError InputError MissingToolError RigError NotDecouplableError UnbraidError "
     "UnsupportedError "
@@ -77,7 +77,7 @@ _HOMES = {
     "sim.loops": "Loop",
     "sim.margins": "Margins",
     "sim.results": "Case Simulation",
-    "sim.study_results": "Study",
+    "sim.studies.study_results": "Study",
     "synth.analysis": "Alternative Analysis",
     "synth.inversion": "Channel",
     "synth.practice.blocks": "Block Pid",

@@ -14,23 +14,23 @@ from unbraid.designfile import design_json
 from unbraid.fmu import packed_fmu
 from unbraid.folder import retire_sources, write_files
 from unbraid.model.checks import Numbers, is_list, real_number, suggestion, whole_number
-from unbraid.model.datafiles import SUFFIXES
-from unbraid.model.display import picture
 from unbraid.model.errors import DesignError, InputError
 from unbraid.model.nonlinear import NonlinearPlant
-from unbraid.model.plantfile import read_plant_file
 from unbraid.model.problem import METHODS, Problem
+from unbraid.model.reading.datafiles import SUFFIXES
+from unbraid.model.reading.plantfile import read_plant_file
 from unbraid.model.scenario import Scenario
+from unbraid.model.showing.display import picture
 from unbraid.report import report
 from unbraid.results import Build, Code, Design, checked_design
-from unbraid.selftest import check_printed, vectors
 from unbraid.sim import simulate as simulator
 from unbraid.sim.cases import UNIT_STEPS
 from unbraid.sim.loops import Loop
 from unbraid.sim.results import Simulation
-from unbraid.sim.study_results import Study
+from unbraid.sim.studies.study_results import Study
 from unbraid.synth import analysis
-from unbraid.verification import check_again, first_verified
+from unbraid.verify.selftest import check_printed, vectors
+from unbraid.verify.verification import check_again, first_verified
 from unbraid.version import VERSION
 
 Scenarios = Scenario | str | Sequence[Scenario | str] | None
@@ -172,7 +172,7 @@ def study(
 
     An interrupt returns the runs that are finished.
     """
-    from unbraid.sim import study as studies  # Loading numba and joblib takes a second.
+    from unbraid.sim.studies import study as studies  # Loading numba and joblib takes a second.
 
     loop = _loop(design)
     given = {"runs": runs, "seed": seed, "distribution": distribution, "grid": grid, "tuning": tuning}

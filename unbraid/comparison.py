@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from unbraid.model.display import Shown
+from unbraid.model.showing.display import Shown
 from unbraid.results import Design
 from unbraid.sim.results import Simulation
 

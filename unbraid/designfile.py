@@ -16,9 +16,9 @@ from unbraid.codegen.governor import Governor
 from unbraid.codegen.realization import FORMS
 from unbraid.model.checks import is_list, located, one_of, real_number
 from unbraid.model.errors import InputError
-from unbraid.model.model_table import system_from_table, system_table
-from unbraid.model.plantfile import from_tables, to_tables
-from unbraid.model.textfile import read_text
+from unbraid.model.reading.model_table import system_from_table, system_table
+from unbraid.model.reading.plantfile import from_tables, to_tables
+from unbraid.model.reading.textfile import read_text
 from unbraid.results import Design
 from unbraid.sim.margins import Margins
 from unbraid.synth.practice.blocks import Block, Pid

@@ -9,11 +9,11 @@ import numpy as np
 
 from unbraid.codegen.text import render
 from unbraid.model import loop as loops
-from unbraid.model.display import data_address
 from unbraid.model.errors import UnbraidError
-from unbraid.model.formula import complex_text, formula
+from unbraid.model.exact.formula import complex_text, formula
 from unbraid.model.problem import Problem
 from unbraid.model.scenario import Scenario
+from unbraid.model.showing.display import data_address
 from unbraid.model.stability import is_stable, rates
 from unbraid.model.system import System
 from unbraid.results import Code, Design

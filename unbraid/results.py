@@ -14,9 +14,9 @@ from unbraid.codegen.governor import Governor
 from unbraid.codegen.realization import Realization
 from unbraid.codegen.source import Source
 from unbraid.model.diagram import diagram
-from unbraid.model.display import Shown
 from unbraid.model.errors import InputError
 from unbraid.model.problem import Problem
+from unbraid.model.showing.display import Shown
 from unbraid.model.system import System
 from unbraid.sim.loops import Loop
 from unbraid.sim.margins import Margins

@@ -17,12 +17,12 @@ from unbraid.api import PathLike, Scenarios, chosen_scenarios, generate
 from unbraid.codegen.rig_sources import cortex_adaptor, host_adaptor
 from unbraid.folder import write_files
 from unbraid.model.checks import one_of, real_number, whole_number
-from unbraid.model.display import Shown
 from unbraid.model.errors import InputError, RigError
 from unbraid.model.matrices import Array
+from unbraid.model.showing.display import Shown
 from unbraid.results import Design, written_text
-from unbraid.selftest import random_response
 from unbraid.sim.cases import plans
+from unbraid.sim.engine.runner import Block
 from unbraid.sim.loops import Plug
 from unbraid.sim.results import Case, Simulation
 from unbraid.sim.rigs.cortex import Cortex
@@ -30,15 +30,16 @@ from unbraid.sim.rigs.host import Host
 from unbraid.sim.rigs.link import Board
 from unbraid.sim.rigs.tools import CPUS
 from unbraid.sim.rigs.wire import payload_sizes, remote_block
-from unbraid.sim.runner import Block
 from unbraid.sim.simulate import run_case, simulate, summary, traced_case
-from unbraid.verification import check_again
+from unbraid.verify.selftest import random_response
+from unbraid.verify.verification import check_again
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # A board's compiler may fuse multiplications, which changes the last bits. Ours does not.
 BOARD_TOLERANCE = 1e-3
+RUNAWAY = 1e12  # Soon after this the code takes y for invalid and holds u, so a diverging case ends here.
 MAX_SAMPLES = 20_000  # Of a case whose scenario has no duration.
 
 
@@ -185,8 +186,12 @@ class _Trial:
         )
         for k, (plan, case) in enumerate(zip(planned, cases, strict=True)):
             step, steps = case._grid
-            if steps > (most := MAX_SAMPLES * plan.setup.substeps(step)) and not plan.setup.scenario.duration:
-                cases[k] = run_case(plan, step, most)
+            most = (
+                steps if plan.setup.scenario.duration else min(steps, MAX_SAMPLES * plan.setup.substeps(step))
+            )
+            if len(lost := case.t[~(np.abs(case.y) < RUNAWAY).all(axis=1)]):
+                most = min(most, max(round((lost[0] - case.t[1]) / step), 1))
+            cases[k] = run_case(plan, step, most) if most < steps else case
         simulation = summary(design._loop, planned, cases)
         inputs = {name: case.u for name, case in simulation.cases.items()}
         return cls(design, _Runs(simulation, inputs | {"": random_response(design)}))

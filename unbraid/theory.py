@@ -19,11 +19,11 @@ from typing import Any
 from unbraid.model.checks import real_number
 from unbraid.model.convert import convert
 from unbraid.model.errors import InputError, NotDecouplableError, UnsupportedError
+from unbraid.model.exact.rational import exact
+from unbraid.model.exact.realization import entries_of
+from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.problem import Options, Problem
-from unbraid.model.rational import exact
-from unbraid.model.realization import entries_of
 from unbraid.model.system import System
-from unbraid.model.transfer import TransferMatrix
 from unbraid.synth.algebra import fractions, structure
 from unbraid.synth.algebra.fractions import Fractions
 from unbraid.synth.algebra.hermite_interpolation import PoleTest

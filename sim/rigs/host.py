@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from unbraid.sim.engine.runner import Block
 from unbraid.sim.rigs.tools import shared_library
-from unbraid.sim.runner import Block
 
 
 class Host:

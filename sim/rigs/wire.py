@@ -6,7 +6,7 @@ import numpy as np
 
 from unbraid.model.matrices import Array
 from unbraid.model.program import DTYPES, INT_MAX, Kind, Program
-from unbraid.sim.runner import Block, python_block
+from unbraid.sim.engine.runner import Block, python_block
 
 
 def remote_block(

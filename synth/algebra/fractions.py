@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import flint
 
-from unbraid.model.entry import Entry
-from unbraid.model.rational import ONE, Exact, Poly, X, lcm, modular_inverse
-from unbraid.model.realization import ExactMatrix, exact_state_space, to_exact
+from unbraid.model.exact.entry import Entry
+from unbraid.model.exact.rational import ONE, Exact, Poly, X, lcm, modular_inverse
+from unbraid.model.exact.realization import ExactMatrix, exact_state_space, to_exact
+from unbraid.model.exact.transfer import TransferMatrix, pivots
 from unbraid.model.system import System
-from unbraid.model.transfer import TransferMatrix, pivots
 from unbraid.synth.algebra.linear import short
 from unbraid.synth.algebra.polynomials import column_degrees, diophantine
 from unbraid.synth.algebra.ring import Ring

@@ -12,9 +12,8 @@ from dataclasses import dataclass
 import flint
 import numpy as np
 
-from unbraid.model.entry import Entry
-from unbraid.model.matrices import Array
-from unbraid.model.rational import (
+from unbraid.model.exact.entry import Entry
+from unbraid.model.exact.rational import (
     ONE,
     Poly,
     X,
@@ -27,7 +26,8 @@ from unbraid.model.rational import (
     product,
     to_float,
 )
-from unbraid.model.transfer import TransferMatrix
+from unbraid.model.exact.transfer import TransferMatrix
+from unbraid.model.matrices import Array
 from unbraid.synth.algebra.linear import Equations, Vector
 from unbraid.synth.algebra.ring import Ring
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import flint
 
-from unbraid.model.rational import Exact, Poly
-from unbraid.model.realization import ExactMatrix
-from unbraid.model.transfer import pivots
+from unbraid.model.exact.rational import Exact, Poly
+from unbraid.model.exact.realization import ExactMatrix
+from unbraid.model.exact.transfer import pivots
 
 Vector = list[Exact]
 Polys = list[list[Poly]]

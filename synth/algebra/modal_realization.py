@@ -12,11 +12,11 @@ import scipy.linalg as la
 from scipy.sparse.csgraph import connected_components
 
 from unbraid.model import loop, matrices
+from unbraid.model.exact.rational import ROOT_BITS, Poly, factors, lcm, precise_roots, to_float
+from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.matrices import Array, block_diag
-from unbraid.model.rational import ROOT_BITS, Poly, factors, lcm, precise_roots, to_float
 from unbraid.model.reduction import Balanced, modal
 from unbraid.model.system import System
-from unbraid.model.transfer import TransferMatrix
 from unbraid.synth.region import Root
 
 NEGLIGIBLE = 1e-13

@@ -4,8 +4,8 @@ import itertools
 
 import flint
 
-from unbraid.model.rational import ONE, Poly, X
-from unbraid.model.transfer import TransferMatrix
+from unbraid.model.exact.rational import ONE, Poly, X
+from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.synth.algebra.linear import Equations, Polys, coefficients
 
 

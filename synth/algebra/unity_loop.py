@@ -1,8 +1,8 @@
 """Scalar Bézout identities, and the controller that closes a loop to a given map."""
 
-from unbraid.model.entry import Entry
 from unbraid.model.errors import InputError
-from unbraid.model.transfer import TransferMatrix
+from unbraid.model.exact.entry import Entry
+from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.synth.algebra.ring import Ring
 
 

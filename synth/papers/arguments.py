@@ -5,9 +5,9 @@ from typing import Any
 from unbraid.model.checks import is_list
 from unbraid.model.convert import read_entries
 from unbraid.model.errors import InputError
-from unbraid.model.realization import entries_of
+from unbraid.model.exact.realization import entries_of
+from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.system import System
-from unbraid.model.transfer import TransferMatrix
 from unbraid.synth.algebra.ring import Ring
 
 

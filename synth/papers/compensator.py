@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from unbraid.model.errors import InputError, NotDecouplableError
-from unbraid.model.formula import complex_text
-from unbraid.model.rational import ONE
-from unbraid.model.transfer import TransferMatrix
+from unbraid.model.exact.formula import complex_text
+from unbraid.model.exact.rational import ONE
+from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.synth.algebra.fractions import coprime_fractions
 from unbraid.synth.algebra.ring import Ring
 from unbraid.synth.algebra.structure import interactor

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from unbraid.model import loop
-from unbraid.model.entry import VARIABLE, Entry
 from unbraid.model.errors import NotDecouplableError
+from unbraid.model.exact.entry import VARIABLE, Entry
+from unbraid.model.exact.rational import exact
+from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.matrices import Array
-from unbraid.model.rational import exact
 from unbraid.model.system import System
-from unbraid.model.transfer import TransferMatrix
 from unbraid.synth.algebra.hermite_interpolation import Interpolation
 from unbraid.synth.algebra.ring import Ring
 from unbraid.synth.zero_dynamics import signal_scales

@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from unbraid.model.entry import Entry
 from unbraid.model.errors import InputError, NotDecouplableError
-from unbraid.model.formula import complex_text
+from unbraid.model.exact.entry import Entry
+from unbraid.model.exact.formula import complex_text
+from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.matrices import Array
-from unbraid.model.transfer import TransferMatrix
 from unbraid.synth.algebra.fractions import coprime_fractions
 from unbraid.synth.algebra.hermite_interpolation import Interpolation, PoleTest
 from unbraid.synth.algebra.ring import Ring

@@ -8,15 +8,15 @@ from functools import cached_property
 import flint
 import numpy as np
 
-from unbraid.model.entry import Entry
 from unbraid.model.errors import NotDecouplableError, UnsupportedError
+from unbraid.model.exact.entry import Entry
+from unbraid.model.exact.rational import monic
+from unbraid.model.exact.realization import entries_of
+from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.loop import on_error
 from unbraid.model.matrices import Array
 from unbraid.model.problem import Problem
-from unbraid.model.rational import monic
-from unbraid.model.realization import entries_of
 from unbraid.model.system import System, append
-from unbraid.model.transfer import TransferMatrix
 from unbraid.synth.algebra.fractions import coprime_fractions, states_of
 from unbraid.synth.algebra.hermite_interpolation import Interpolation
 from unbraid.synth.algebra.modal_realization import modal_realization

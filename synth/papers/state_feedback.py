@@ -10,13 +10,13 @@ from dataclasses import dataclass, field
 import flint
 import numpy as np
 
-from unbraid.model.entry import Entry
 from unbraid.model.errors import InputError, NotDecouplableError
+from unbraid.model.exact.entry import Entry
+from unbraid.model.exact.rational import ONE, Poly, X, exact, gcd, lcm, product, roots
+from unbraid.model.exact.realization import to_array
+from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.matrices import Array
-from unbraid.model.rational import ONE, Poly, X, exact, gcd, lcm, product, roots
-from unbraid.model.realization import to_array
 from unbraid.model.system import System
-from unbraid.model.transfer import TransferMatrix
 from unbraid.synth.algebra.fractions import StateSpace, controller_form
 from unbraid.synth.algebra.linear import Equations, Vector
 from unbraid.synth.algebra.polynomials import column_degrees, column_reduction, hermite, polys

@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from unbraid.model.entry import Entry
 from unbraid.model.errors import InputError, NotDecouplableError, UnsupportedError
-from unbraid.model.rational import to_float
-from unbraid.model.transfer import TransferMatrix
+from unbraid.model.exact.entry import Entry
+from unbraid.model.exact.rational import to_float
+from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.synth.adjugate import split_inverse
 from unbraid.synth.algebra.fractions import Fractions, coprime_fractions
 from unbraid.synth.algebra.ring import Ring

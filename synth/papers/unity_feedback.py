@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from unbraid.model.errors import InputError, UnsupportedError
-from unbraid.model.formula import complex_text
-from unbraid.model.transfer import TransferMatrix
+from unbraid.model.exact.formula import complex_text
+from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.synth.algebra.ring import Ring
 from unbraid.synth.algebra.structure import SmithMcMillan, smith_mcmillan
 from unbraid.synth.algebra.unity_loop import closing_controller, scalar_bezout

@@ -7,10 +7,10 @@ from functools import reduce
 import numpy as np
 from scipy.optimize import least_squares
 
-from unbraid.model.entry import Entry
-from unbraid.model.formula import factored
+from unbraid.model.exact.entry import Entry
+from unbraid.model.exact.formula import factored
+from unbraid.model.exact.rational import roots, to_float
 from unbraid.model.matrices import Array
-from unbraid.model.rational import roots, to_float
 from unbraid.model.system import System
 
 # A lead is never more than this many times its lag.

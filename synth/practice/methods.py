@@ -8,14 +8,14 @@ from functools import cached_property
 import numpy as np
 
 from unbraid.model import loop
-from unbraid.model.entry import Entry
 from unbraid.model.errors import InputError, UnsupportedError
+from unbraid.model.exact.entry import Entry
+from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.loop import on_error
 from unbraid.model.matrices import Array
 from unbraid.model.problem import Problem
 from unbraid.model.stability import is_stable, rates
 from unbraid.model.system import System, append
-from unbraid.model.transfer import TransferMatrix
 from unbraid.synth.feedback import chosen_times, region_of
 from unbraid.synth.inversions import MAX_ADJUGATE_SIZE, Limits
 from unbraid.synth.inverted_loop import padding

@@ -3,7 +3,7 @@
 import numpy as np
 
 from unbraid.model import loop, matrices
-from unbraid.model.formula import factored
+from unbraid.model.exact.formula import factored
 from unbraid.model.system import System
 
 MAX_ORDER = 8  # Of one formula.

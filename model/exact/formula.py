@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from unbraid.model.entry import Entry
+from unbraid.model.exact.entry import Entry
+from unbraid.model.exact.rational import Rational, roots, to_float
 from unbraid.model.matrices import Array
-from unbraid.model.rational import Rational, roots, to_float
 
 
 def formula(entry: Entry, variable: str = "s") -> str:

@@ -12,9 +12,9 @@ from unbraid.model.errors import VerificationError
 from unbraid.model.matrices import Array
 from unbraid.model.program import DTYPES, Kind
 from unbraid.results import Design
-from unbraid.sim.jit import compiled
+from unbraid.sim.engine.jit import compiled
+from unbraid.sim.engine.runner import Bus, Circuit, run
 from unbraid.sim.loops import Plug
-from unbraid.sim.runner import Bus, Circuit, run
 
 ROWS = 32
 LEAST_STRIDE = 8

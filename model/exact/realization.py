@@ -9,10 +9,9 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from unbraid.model.diagram import delayed_copies
-from unbraid.model.entry import Entry
 from unbraid.model.errors import InputError, UnsupportedError
-from unbraid.model.matrices import Array, balance
-from unbraid.model.rational import (
+from unbraid.model.exact.entry import Entry
+from unbraid.model.exact.rational import (
     Exact,
     Poly,
     Rational,
@@ -25,8 +24,9 @@ from unbraid.model.rational import (
     product,
     to_float,
 )
+from unbraid.model.exact.transfer import TransferMatrix, pivots
+from unbraid.model.matrices import Array, balance
 from unbraid.model.system import System
-from unbraid.model.transfer import TransferMatrix, pivots
 
 ExactMatrix = Any  # flint.fmpq_mat
 MAX_EXACT_STATES = 100

@@ -23,7 +23,7 @@ from unbraid.sim.loops import Loop
 from unbraid.sim.margins import Margins
 from unbraid.sim.results import Simulation
 from unbraid.sim.simulate import simulate
-from unbraid.synth.sampled import redesigns
+from unbraid.synth.sampled import obstacle, redesigns
 from unbraid.synth.synthesis import Synthesis
 
 # On top of the interaction that the design itself has.
@@ -120,6 +120,7 @@ class Shipping:
     def at(self, sample_time: float, *, ahead: bool = True) -> Shipped:
         """By the method of the plant file. "auto" is plain Tustin, unless looking ahead does better."""
         problem, method = self.problem, self.problem.target.discretization
+        method = "auto" if method == "exact" and obstacle(problem, sample_time) else method
         if problem.plant.dt or method != "auto":
             return self.ship(sample_time, "exact" if problem.plant.dt else method)
         plain = self.ship(sample_time, "tustin")
@@ -136,7 +137,12 @@ class Shipping:
         """Where the sample time is too long for Tustin's rule, "auto" also designs on the sampled plant."""
         shipped, problem = self.at(sample_time), self.problem
         free = problem.target.discretization == "auto" and not problem.target.prewarp and not problem.plant.dt
-        if shipped.fault and free and sample_time > min(self.margins.response_times) / 100:
+        if (
+            shipped.fault
+            and free
+            and not obstacle(problem, sample_time)
+            and sample_time > min(self.margins.response_times) / 100
+        ):
             with contextlib.suppress(InputError):
                 exact = self.ship(sample_time, "exact")
                 return shipped if exact.fault or self.fault(exact.between_samples, 0) else exact

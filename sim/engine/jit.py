@@ -13,8 +13,8 @@ import numpy as np
 
 from unbraid.model.matrices import Array
 from unbraid.model.program import DTYPES, INT_MAX, STORED, Kind, Program, Value
-from unbraid.sim.machine import machine_code
-from unbraid.sim.runner import Block
+from unbraid.sim.engine.machine import machine_code
+from unbraid.sim.engine.runner import Block
 
 _TYPES = {"float32": "float", "float64": "double", "fixed": "i32"}
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from unbraid.model.checks import real_number
 from unbraid.model.errors import InputError
-from unbraid.model.expression import parse
+from unbraid.model.exact.expression import parse
 
 
 class Expression:

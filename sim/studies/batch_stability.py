@@ -14,8 +14,8 @@ from unbraid.model import loop
 from unbraid.model.errors import UnsupportedError
 from unbraid.model.matrices import Array, spectral_radius
 from unbraid.model.stability import unstable_poles
-from unbraid.sim.batch import Held
 from unbraid.sim.setup import Setup
+from unbraid.sim.studies.batch import Held
 
 MAX_FREQUENCIES = 20_000
 MAX_TURN = 1.0  # Of the quotient's logarithm, from one frequency to the next.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from unbraid.model.matrices import Array
-from unbraid.sim.machine import stepper
+from unbraid.sim.engine.machine import stepper
 
 # Between segments an interrupt is noticed, and only one segment's signals are in memory.
 SEGMENT = 2**14
@@ -79,7 +79,7 @@ class Trace:
 
 def run(circuit: Circuit, steps: int, rows: int) -> Trace:
     """From t = 0 over `steps` steps, with at most about `rows` of them recorded."""
-    from unbraid.sim import kernel  # Loading numba takes half a second.
+    from unbraid.sim.engine import kernel  # Loading numba takes half a second.
 
     runs, p, start = circuit.runs, len(circuit.y), np.array(circuit.bus.start)
     stride = -(-steps // rows) or 1

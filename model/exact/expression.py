@@ -8,9 +8,9 @@ from fractions import Fraction
 from typing import NoReturn
 
 from unbraid.model.checks import suggestion
-from unbraid.model.entry import VARIABLE, Entry
 from unbraid.model.errors import InputError
-from unbraid.model.rational import ONE, Exact, to_float
+from unbraid.model.exact.entry import VARIABLE, Entry
+from unbraid.model.exact.rational import ONE, Exact, to_float
 
 MAX_LENGTH = 100_000
 MAX_NESTING = 50

@@ -11,8 +11,8 @@ import numpy as np
 
 from unbraid.model.checks import located, plain_key
 from unbraid.model.errors import InputError
-from unbraid.model.spreadsheet import read_table
-from unbraid.model.textfile import MAX_FILE_BYTES, read_bytes
+from unbraid.model.reading.spreadsheet import read_table
+from unbraid.model.reading.textfile import MAX_FILE_BYTES, read_bytes
 
 SUFFIXES = (".mat", ".npz")
 _NAMES = {key.lower(): key for key in ("A", "B", "C", "D", "dt", "input_delays", "output_delays")}
@@ -28,7 +28,7 @@ def with_files_read(table: dict[str, Any], folder: Path) -> dict[str, Any]:
     """The table with the numbers in place of each file that it names."""
     table, named = dict(table), [key for key in _MATRICES if str(table.get(key))[-4:].lower() == ".csv"]
     for key in named:
-        table[key] = read_table(folder / table[key], labelled=True)[1].tolist()
+        table[key] = read_table(folder / table[key]).tolist()
     if "B" in named and len(table.get("C", ())) == 1 and _may_be_one_column(table["B"]):
         raise InputError(
             "B has two columns of whole numbers, or one with decimal commas. Write them with a point."

@@ -11,10 +11,10 @@ from typing import Any
 import flint
 import numpy as np
 
-from unbraid.model.entry import Entry
-from unbraid.model.formula import formula
+from unbraid.model.exact.entry import Entry
+from unbraid.model.exact.formula import formula
+from unbraid.model.exact.rational import Exact, Poly, Rational, X
 from unbraid.model.matrices import Array
-from unbraid.model.rational import Exact, Poly, Rational, X
 
 _PRIME = 2**61 - 1
 

@@ -4,7 +4,7 @@ import csv
 import io
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import numpy as np
@@ -12,15 +12,17 @@ import numpy as np
 from unbraid.model.checks import located
 from unbraid.model.errors import InputError
 from unbraid.model.matrices import Array
-from unbraid.model.textfile import read_text
+from unbraid.model.reading.textfile import read_text
 
+Titles = list[str]  # What stands above a column, from the nearest row up.
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?")
 
 
-def read_table(path: Path, *, labelled: bool = False) -> tuple[list[str], Array]:
-    """The names of the columns, which may be empty, and the numbers.
+def read_table(path: Path, choose: Callable[[list[Titles]], list[int]] | None = None) -> Array:
+    """The numbers, without title rows and empty rows.
 
-    Title rows and empty rows are skipped, and with `labelled` a first column of names.
+    `choose` picks columns by their titles, and the others may hold anything. Without it, all are read but
+    a first column of names.
     """
     with located(str(path)):
         text = read_text(path).replace("\N{MINUS SIGN}", "-")
@@ -32,7 +34,7 @@ def read_table(path: Path, *, labelled: bool = False) -> tuple[list[str], Array]
         except csv.Error as error:
             raise InputError(f"line {reader.line_num} is no CSV ({error}). Save the sheet as CSV.") from None
         lines = [(number, row) for number, row in lines if any(row)]
-        if lines and not any(_NUMBER.fullmatch(row[0]) or not row[0] for _, row in lines[-2:]) and labelled:
+        if lines and not any(_NUMBER.fullmatch(row[0]) or not row[0] for _, row in lines[-2:]) and not choose:
             lines = [(number, row[1:]) for number, row in lines if any(row[1:])]
         first = next((k for k, (_, row) in enumerate(lines) if _is_data(row)), None)
         if first is None:
@@ -47,11 +49,13 @@ def read_table(path: Path, *, labelled: bool = False) -> tuple[list[str], Array]
                 f"there are {len(titles)} names over {len(used)} columns. With decimal commas, separate the "
                 "columns by semicolons."
             )
-        cells = [cell for _, row in body for cell in row]
+        if choose:
+            heads = [row + [""] * (used[-1] + 1) for _, row in reversed(lines[:first])]
+            used = [used[k] for k in choose([[row[k] for row in heads if row[k]] for k in used])]
+        cells = [row[k] for _, row in body for k in used if k < len(row)]
         if any("," in cell for cell in cells) and any("." in cell for cell in cells):
             raise InputError("numbers have both points and commas. Save them with no thousands separator.")
-        table = [[_number(row, k, number, separator) for k in used] for number, row in body]
-        return [titles[k] if k < len(titles) else "" for k in used], np.array(table)
+        return np.array([[_number(row, k, number, separator) for k in used] for number, row in body])
 
 
 def csv_line(cells: Iterable[str]) -> str:

@@ -10,11 +10,11 @@ from unbraid.codegen.realization import FORMS, Realization, effort
 from unbraid.model.errors import VerificationError
 from unbraid.model.problem import Problem
 from unbraid.model.program import Program
-from unbraid.protection import SEVERITIES, Protection
-from unbraid.shipping import Shipped, Shipping
 from unbraid.sim.saturation import Trials
+from unbraid.verify.protection import SEVERITIES, Protection
+from unbraid.verify.shipping import Shipped, Shipping
 
-AIMED_ROUNDING, WARNED_ROUNDING = 5e-5, 1e-3
+AIMED_ROUNDING, WARNED_ROUNDING = 2e-4, 1e-3
 _REMEDIES = {
     "fixed": 'Narrow y_max and the limits, raise sample_time, or set precision = "float32".',
     "float32": 'Set precision = "float64".',

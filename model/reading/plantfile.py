@@ -6,13 +6,13 @@ from typing import Any
 
 from unbraid.model.checks import is_list, located, plain_key, real_number, respelt, suggestion
 from unbraid.model.convert import convert
-from unbraid.model.datafiles import SUFFIXES, with_files_read
 from unbraid.model.errors import InputError
-from unbraid.model.model_table import MODEL_KEYS, Table, model, models, parameter_values, system_table
 from unbraid.model.problem import Options, Problem, Target
+from unbraid.model.reading.datafiles import SUFFIXES, with_files_read
+from unbraid.model.reading.model_table import MODEL_KEYS, Table, model, models, parameter_values, system_table
+from unbraid.model.reading.tomltext import read_toml
 from unbraid.model.scenario import Scenario, StudyPlan, signals
 from unbraid.model.system import System
-from unbraid.model.tomltext import read_toml
 
 _PER_SIGNAL = ("u0", "y0", "input_units", "output_units")
 _PARTS = ("G", *MODEL_KEYS, "file", "sensor", "Gd")

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from unbraid.model.errors import InputError
-from unbraid.model.textfile import read_text
+from unbraid.model.reading.textfile import read_text
 
 # Comments and strings, whose content stays as it is; then strings in typographic quotes.
 _KEPT = r'''#[^\n]*|"""(?s:.*?)"""|\'\'\'(?s:.*?)\'\'\'|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+\''''

@@ -13,20 +13,20 @@ from tqdm import tqdm
 
 from unbraid.model.checks import located
 from unbraid.model.errors import InputError, MissingToolError
+from unbraid.model.exact.rational import to_float
 from unbraid.model.matrices import Array
-from unbraid.model.model_table import parameter_values
 from unbraid.model.problem import Problem
-from unbraid.model.rational import to_float
+from unbraid.model.reading.model_table import parameter_values
 from unbraid.model.scenario import Scenario, StudyPlan
-from unbraid.sim.batch import Batch
-from unbraid.sim.batch_stability import Verdicts
 from unbraid.sim.cases import Plan, plans
-from unbraid.sim.draws import draws_of
+from unbraid.sim.engine.runner import Trace, run
 from unbraid.sim.family import Family
 from unbraid.sim.loops import Loop
-from unbraid.sim.runner import Trace, run
 from unbraid.sim.setup import Setup
-from unbraid.sim.study_results import Outcome, Study
+from unbraid.sim.studies.batch import Batch
+from unbraid.sim.studies.batch_stability import Verdicts
+from unbraid.sim.studies.draws import draws_of
+from unbraid.sim.studies.study_results import Outcome, Study
 
 ENVELOPE_ROWS = 200
 MAX_TRACES = 20_000  # The envelopes of a larger study are those of every n-th run.

@@ -7,18 +7,19 @@ from weakref import WeakSet
 
 import numpy as np
 
-from unbraid.finishing import Finishing
 from unbraid.model import loop
-from unbraid.model.equations import equations
 from unbraid.model.errors import DesignError, UnsupportedError, VerificationError
 from unbraid.model.problem import Problem
+from unbraid.model.showing.equations import equations
 from unbraid.model.system import System
 from unbraid.results import Design, checked_design
-from unbraid.shipping import AIMED_CROSS_COUPLING, MAX_CROSS_COUPLING, Shipped, Shipping
 from unbraid.sim.margins import PADE_ORDER, Margins, margins
 from unbraid.synth.design import synthesize
 from unbraid.synth.feedback import region_of
+from unbraid.synth.sampled import obstacle
 from unbraid.synth.synthesis import APPROXIMATE, EXACT, Synthesis
+from unbraid.verify.finishing import Finishing
+from unbraid.verify.shipping import AIMED_CROSS_COUPLING, MAX_CROSS_COUPLING, Shipped, Shipping
 
 MAX_STATIC_ERROR = 1e-4
 FRAGILE_SENSITIVITY = 2.5
@@ -185,6 +186,8 @@ def _warnings(problem: Problem, found: Margins, shipped: Shipped) -> Iterator[st
         yield f"The loop is fragile: an error of {loop.GAIN_ERROR:.0%} in the actuators' gains {effect}."
     if shipped.sensitivity > max(1.15 * found.peak_sensitivity, 1.02 * aimed):
         yield f"Sampling raises the peak sensitivity to {shipped.sensitivity:.3g}. Sample faster if you can."
+    if problem.target.discretization == "exact" != shipped.method:
+        yield f"The discretisation is Tustin's, not exact: {obstacle(problem, shipped.sample_time)}."
     if shipped.between_samples > MAX_CROSS_COUPLING + 1.5 * found.interaction:
         yield f"The outputs are decoupled at the samples only; between them by {shipped.between_samples:.2g}."
     if found.load_offset > 0.01:

@@ -8,14 +8,14 @@ import numpy as np
 
 from unbraid.model.checks import is_list, located, per_signal, real_number, rectangular
 from unbraid.model.convert import MAX_STATES, convert
-from unbraid.model.entry import VARIABLE, Entry
 from unbraid.model.errors import InputError
-from unbraid.model.expression import RESERVED, constant, parse
+from unbraid.model.exact.entry import VARIABLE, Entry
+from unbraid.model.exact.expression import RESERVED, constant, parse
+from unbraid.model.exact.rational import Exact, exact, to_float
+from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.matrices import Array
-from unbraid.model.matrix_text import cells, has_commas_between_entries, is_matrix
-from unbraid.model.rational import Exact, exact, to_float
+from unbraid.model.reading.matrix_text import cells, has_commas_between_entries, is_matrix
 from unbraid.model.system import System, split_samples
-from unbraid.model.transfer import TransferMatrix
 
 Table = dict[str, Any]
 Values = Mapping[str, Exact]

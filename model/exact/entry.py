@@ -10,7 +10,7 @@ from typing import Any
 
 import flint
 
-from unbraid.model.rational import ONE, Exact, Poly, Rational, X, exact, gcd, lcm, to_float
+from unbraid.model.exact.rational import ONE, Exact, Poly, Rational, X, exact, gcd, lcm, to_float
 
 NO_DELAY: Exact = flint.fmpq(0)
 

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from unbraid.model.checks import whole_number
-from unbraid.model.display import Shown
 from unbraid.model.matrices import Array
 from unbraid.model.problem import Problem
-from unbraid.model.spreadsheet import csv_line
+from unbraid.model.reading.spreadsheet import csv_line
+from unbraid.model.showing.display import Shown
 from unbraid.sim.loops import Loop
 from unbraid.sim.results import Simulation, labelled
 from unbraid.sim.simulate import run_case, summary
@@ -20,7 +20,7 @@ from unbraid.sim.simulate import run_case, summary
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from unbraid.sim.study import Bench
+    from unbraid.sim.studies.study import Bench
 
 _PER_INPUT = ("peak_input", "input_travel")
 

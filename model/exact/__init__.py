@@ -1,0 +1,1 @@
+"""Exact arithmetic: delayed rational functions, their text, and their state space."""

@@ -1,0 +1,1 @@
+"""What every result shares to show itself: formulas, the grid of plots, and notebooks."""

@@ -1,0 +1,1 @@
+"""The one time loop, and the machine code that it steps."""

@@ -1,0 +1,1 @@
+"""One loop on many plants."""
