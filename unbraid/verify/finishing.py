@@ -43,18 +43,19 @@ class Finishing:
         if np.isfinite(self._problem._limits).any():
             chosen, severity = self._protection.best()
         forms = [replace(chosen, form=form) for form in FORMS]
-        tried = []
+        # Round-off need not be much smaller than what sampling costs anyway.
+        aim, tried = float(np.clip(self.shipped.cross_coupling / 10, AIMED_ROUNDING, WARNED_ROUNDING)), []
         for made, program in sorted(
             ((made, made.program(precision)) for made in forms), key=lambda pair: effort(pair[1])
         ):
             tried.append(self._finished(made, program, severity))
-            if not tried[-1].fault and tried[-1].rounding_error <= AIMED_ROUNDING:
+            if not tried[-1].fault and tried[-1].rounding_error <= aim:
                 break
         least = min((finished.rounding_error for finished in tried if not finished.fault), default=0.0)
         good = (
             finished
             for finished in tried
-            if not finished.fault and finished.rounding_error <= max(3 * least, AIMED_ROUNDING)
+            if not finished.fault and finished.rounding_error <= max(3 * least, aim)
         )
         best = next(good, tried[-1])
         if best.fault:
