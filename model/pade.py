@@ -1,5 +1,6 @@
 """Padé models, with their error against the true delays."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ from unbraid.model.stability import is_stable
 from unbraid.model.system import MAX_PADE_ORDER, System
 
 MAX_CHOSEN_ORDER = 20
+MAX_COMPARED_STATES = 130
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -72,6 +74,12 @@ def orders(order: int | None, tolerance: float | None) -> range:
         real_number(tolerance, "The Padé tolerance", above=0)
         return range(1, MAX_CHOSEN_ORDER + 1)
     return range(whole_number(order, "The Padé order", 1, MAX_PADE_ORDER), order + 1)
+
+
+def affordable(system: System, wanted: Sequence[int]) -> list[int]:
+    """Those of the orders that are cheap enough to compare unasked. None, if there is no dead time."""
+    count = len(system.delays) * (not system.dt)
+    return [order for order in wanted if count and (order == 1 or order * count <= MAX_COMPARED_STATES)]
 
 
 def out_of_reach(error: float, remedy: str) -> InputError:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from unbraid.model.matrices import Array
-from unbraid.model.pade import other_verdict
+from unbraid.model.pade import affordable, other_verdict
 from unbraid.model.problem import Problem
 from unbraid.model.reading.spreadsheet import csv_line
 from unbraid.model.showing.display import Shown
@@ -163,8 +163,7 @@ class Simulation(Shown):
 
 
 def _verdict(setup: Setup, pade: int | None) -> str:
-    delayed = len(setup.truth._measured.delays) and not setup.truth.plant.dt
-    orders = ([pade] if pade else COMPARED_ORDERS) if delayed else ()
+    orders = [pade] if pade else affordable(setup.truth._measured, COMPARED_ORDERS)
     if setup.stable is None:
         return "has too much gain at high frequency to decide its stability."
     if dissenting := [order for order in orders if setup.is_stable(order) is (not setup.stable)]:

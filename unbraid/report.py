@@ -11,6 +11,7 @@ from unbraid.codegen.text import render
 from unbraid.model import loop as loops
 from unbraid.model.errors import UnbraidError
 from unbraid.model.exact.formula import complex_text, formula
+from unbraid.model.pade import affordable
 from unbraid.model.problem import Problem
 from unbraid.model.scenario import Scenario
 from unbraid.model.showing.display import data_address
@@ -198,7 +199,7 @@ class _Report:
             {"true delays": true},
             [["Padé order", "largest error in y, per unit of step", "verdict"]],
         )
-        for order in PADE_ORDERS if len(plant.delays) and not plant.dt else ():
+        for order in affordable(plant, PADE_ORDERS):
             planned = plans(self.design._loop, [Scenario(name=UNIT_STEPS)], loads=False, pade=order)
             cases = [run_case(plan, *case._grid) for plan, case in zip(planned, true, strict=True)]
             stable = planned[0].setup.is_stable(order)
