@@ -19,7 +19,7 @@ from unbraid.model.sampling import as_measured, sample
 from unbraid.model.scenario import Scenario
 from unbraid.model.section import program_of
 from unbraid.model.signals import Signal, add_values
-from unbraid.model.stability import is_stable
+from unbraid.model.stability import is_stable, rates
 from unbraid.model.system import System
 from unbraid.sim import continuous, devices
 from unbraid.sim.engine.jit import compiled
@@ -65,6 +65,7 @@ class Setup:
             raise InputError("The true plant must have the model's dt, and as many signals of each kind.")
         plant = true.plant.named(model.plant.inputs, model.plant.outputs)
         if factors:
+            self.check_variable(load)
             family = Family.of(plant)
             plant = family.member(family.factors(factors))
         return Problem(plant, sensor=sensor, disturbance=load, u0=model.u0, y0=model.y0)
@@ -99,6 +100,19 @@ class Setup:
     def process(self) -> System:
         """From [u; the used disturbances] to [y; z]."""
         return self.around(self.truth)
+
+    def check_variable(self, load: System | None) -> None:
+        """Feedback holds an unstable mode of Gd only while the plant has the very same one."""
+        if (
+            self.used
+            and load
+            and (rates(np.linalg.eigvals(load.A), load.dt).real > 1e-6 * loops.speeds(load).min()).any()
+        ):
+            raise InputError(
+                "Gd is unstable, and would no longer share its poles with a plant that varies. Vary a "
+                "parameter "
+                "that both use, or leave the disturbances out."
+            )
 
     def around(self, truth: Problem, *, late: bool = True) -> System:
         delay = self.scenario.computation_delay * late

@@ -122,6 +122,14 @@ def test_a_matrix_of_spreads_varies_only_its_entries():
     assert [name for name, factors in found.factors.items() if np.ptp(factors)] == ["gain[top, steam]"]
 
 
+def test_an_unstable_disturbance_model_varies_only_together_with_the_plant():
+    problem = unbraid.Problem("1/(s-p)", disturbance="2/(s-p)", parameters={"p": 1})
+    loop, load = Loop(problem, "4 + 2/s", sample_time=0.01), Scenario(disturbances=[1], duration=90)
+    assert unbraid.study(loop, load, parameters={"p": [0.5, 2]}).stable_share == 1
+    with pytest.raises(unbraid.InputError, match="share its poles"):
+        unbraid.study(loop, load, gain=0.1)
+
+
 def test_a_discrete_plant():
     loop = Loop(unbraid.system("z^-1", dt=1), unbraid.system("z/(z-1)", dt=1))
     assert unbraid.study(loop, grid={"gain": [-0.1, 1, 1.9, 2.1]}).stable.tolist() == [

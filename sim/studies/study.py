@@ -209,6 +209,8 @@ def _check(bench: Bench, family: Family, factors: Array) -> None:
         raise InputError(
             "The scenarios' true plants have different parameters. Study each scenario by itself."
         )
+    if bench.batch or (factors[:, : len(family.parameters)] != 1).any():
+        bench.setup.check_variable(bench.setup.truth.disturbance)
     if bench.setup.nonlinear and (factors != 1).any():
         raise InputError(
             "A study varies linear plants. Use the plant's .linearize(), or sweep only the tuning."
