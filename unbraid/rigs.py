@@ -6,7 +6,6 @@ Each plugs another controller into the simulator's own loop.
 import contextlib
 import json
 import math
-from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -104,11 +103,8 @@ def pil(
     trial, files, program = _Trial.of(design, scenario), _sources(design, folder), design._loop._program
     core = Cortex(files | cortex_adaptor(design._source), cpu, payload_sizes(program))
 
-    def plug(inputs: list[int], outputs: list[int]) -> Block:
-        core.start()
-        return remote_block(program, core.exchange, inputs, outputs)
-
-    host, emulated = trial.run(Host(files | host_adaptor(design._source))), trial.run(plug)
+    host = trial.run(Host(files | host_adaptor(design._source)))
+    emulated = trial.run(_remote(design, core))
     figures = {
         "cpu": cpu,
         "compiler": core.compiler,
@@ -148,12 +144,8 @@ def hil(
         speed is not None,
     )
 
-    def plug(inputs: list[int], outputs: list[int]) -> Block:
-        board.start()
-        return remote_block(program, board.exchange, inputs, outputs)
-
     with contextlib.closing(board):
-        played = trial.run(plug, with_random_signals=False)
+        played = trial.run(_remote(design, board), with_random_signals=False)
     figures = {"mode": "lock-step" if speed is None else "real time", **asdict(board.timing)}
     return trial.finished("hil", played, trial.designed, figures, folder, BOARD_TOLERANCE)
 
@@ -258,10 +250,18 @@ class _Trial:
         return result
 
 
+def _remote(design: Design, device: Cortex | Board) -> Plug:
+    def plug(inputs: list[int], outputs: list[int]) -> Block:
+        device.start()
+        return remote_block(design._loop._program, device.exchange, inputs, outputs)
+
+    return plug
+
+
 def _difference(runs: _Runs, reference: _Runs, rest: Array) -> tuple[float, float, str]:
     """The largest difference of u, the largest as a share of that input's move, and the latter's case."""
     found = [(0.0, 0.0, "")]
-    common: Sequence[str] = [name for name in runs.inputs if name in reference.inputs]
+    common = [name for name in runs.inputs if name in reference.inputs]
     moves = (
         np.nan_to_num(np.abs(np.vstack(list(reference.inputs.values())) - rest)).max(axis=0).clip(min=1e-300)
     )

@@ -13,7 +13,6 @@ from unbraid.codegen.realization import Realization
 from unbraid.model import loop
 from unbraid.model.errors import DesignError, InputError
 from unbraid.model.problem import PRACTICE_METHODS, Problem
-from unbraid.model.program import Program
 from unbraid.model.sampling import as_measured
 from unbraid.model.scenario import Scenario
 from unbraid.model.stability import is_stable
@@ -86,17 +85,12 @@ class Shipping:
         program = Realization(problem, sampled, min(self.margins.response_times)).program(
             problem.target.precision
         )
-        closed = self.loop_of(program, dt)
+        closed = Loop._shipped(self._at_zero, self.controller, dt, program, self.margins.response_times)
         if math.isinf(peak := self.sensitivity(closed._sampled)):
             return Shipped(dt, method, "the sampled loop is unstable")
         steps = simulate(closed, [Scenario(name=UNIT_STEPS)], loads=False)
         fault = self.fault(steps.cross_coupling, steps.final_error)
         return Shipped(dt, method, fault, peak, steps.cross_coupling, sampled, steps)
-
-    def loop_of(self, program: Program, sample_time: float, problem: Problem | None = None) -> Loop:
-        return Loop._shipped(
-            problem or self._at_zero, self.controller, sample_time, program, self.margins.response_times
-        )
 
     def fault(self, cross_coupling: float, final_error: float) -> str:
         limit = MAX_CROSS_COUPLING + 1.5 * self.margins.interaction
