@@ -25,7 +25,7 @@ def sample(system: System, dt: float, *, method: str = "zoh", prewarp: float | N
     that frequency, in radians per unit of time.
     """
     dt = real_number(dt, "dt", above=0)
-    one_of(method, ("zoh", "tustin"), "method")
+    method = one_of(method, ("zoh", "tustin"), "method")
     if system.dt:
         raise InputError(f"The system is discrete already, with dt = {system.dt:g}.")
     if prewarp is not None and (method != "tustin" or real_number(prewarp, "prewarp", above=0) * dt >= np.pi):

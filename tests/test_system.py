@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import lambertw
 
 import unbraid
+from unbraid.model.sampling import sample
 from unbraid.model.stability import unstable_poles
 
 
@@ -145,3 +146,8 @@ def test_python_control_goes_in_and_comes_out():
     assert unbraid.system(control.tf([1], [1, -0.5], 0.1)).to_control().dt == 0.1
     with pytest.raises(unbraid.InputError, match="pade"):
         unbraid.system("exp(-s)").to_control()
+
+
+def test_sampling_method_in_capitals_is_the_same_method():
+    lag = unbraid.System([[-1.0]], [[1.0]], [[1.0]], [[0.0]])
+    assert sample(lag, 0.5, method="ZOH").A[0, 0] == pytest.approx(np.exp(-0.5))

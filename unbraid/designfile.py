@@ -85,11 +85,12 @@ def _design(document: dict[str, Any]) -> Design:
         raise InputError("the controller does not fit the plant. Run `unbraid design` again.")
     real_number(document["sample_time"], "sample_time", above=0)
     redesigned = None
-    if one_of(document["discretization"], METHODS, "discretization") == "exact" and not controller.dt:
+    document["discretization"] = one_of(document["discretization"], METHODS, "discretization")
+    if document["discretization"] == "exact" and not controller.dt:
         redesigned = system_from_table(document["sampled_controller"])
         if (redesigned.shape, redesigned.dt) != (controller.shape, document["sample_time"]):
             raise InputError("sampled_controller does not fit the plant. Run `unbraid design` again.")
-    one_of(document.get("realization", "plain"), FORMS, "realization")
+    document["realization"] = one_of(document.get("realization", "plain"), FORMS, "realization")
     schemes = SCHEMES if np.isfinite(problem._limits).any() else ("",)
     if document.get("anti_windup", "") not in schemes:
         raise InputError("anti_windup does not fit the limits under target. Run `unbraid design` again.")

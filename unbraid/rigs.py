@@ -99,7 +99,7 @@ def pil(
     design: Design, folder: PathLike | None = None, scenario: Scenarios = None, *, cpu: str = "cortex-m4"
 ) -> RigResult:
     """As `sil`, with the code cross-compiled for "cortex-m4" or "cortex-m0", and run in an emulator."""
-    one_of(cpu, tuple(CPUS), "cpu")
+    cpu = one_of(cpu, tuple(CPUS), "cpu")
     trial, files, program = _Trial.of(design, scenario), _sources(design, folder), design._loop._program
     core = Cortex(files | cortex_adaptor(design._source), cpu, payload_sizes(program))
 
