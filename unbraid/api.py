@@ -410,6 +410,8 @@ def generate(
         Also make the board's end of `hil`.
     fmu
         Also pack the controller as an FMI 2.0 co-simulation unit, and the plant too if that is asked for.
+        Each has a binary for this computer, one for Windows if MinGW or zig is installed, and two for macOS
+        if zig is. The result says which it holds.
 
     Returns
     -------
@@ -441,8 +443,11 @@ def generate(
         units.append(model := rig_sources.PlantSource(problem, step, VERSION))
         files |= model.files()
     packed = {f"{unit.name}.fmu": packed_fmu(unit, files) for unit in units} if fmu else {}
-    written = () if folder is None else write_files(Path(folder), {**files, **packed})
-    return Code(files, source.footprint, packed, written)
+    fmus = {name: unit.content for name, unit in packed.items()}
+    written = () if folder is None else write_files(Path(folder), {**files, **fmus})
+    platforms = {name: unit.platforms for name, unit in packed.items()}
+    missing = {name: unit.missing for name, unit in packed.items()}
+    return Code(files, source.footprint, fmus, written, platforms, missing)
 
 
 def build(problem: Any, folder: PathLike, *, pade: int | None = None) -> Build:

@@ -1,11 +1,15 @@
-"""Functional mock-up units: sources, and a binary from the host's compiler."""
+"""Functional mock-up units: sources, the host's binary, and those for Windows and macOS."""
 
 import io
 import zipfile
+from typing import NamedTuple
+
+from tqdm import tqdm
 
 from unbraid.codegen.backends.source import Source
 from unbraid.codegen.rig_sources import PlantSource, fmu_sources
-from unbraid.sim.rigs.tools import Platform, shared_library
+from unbraid.model.errors import MissingToolError
+from unbraid.sim.rigs.tools import CROSS_PLATFORMS, Platform, cross_library, shared_library
 
 # FMI 2.0.4, section 2.3: these names mean x86, and any other platform takes its tuple from FMI 3.0.
 _X86_FOLDERS = {
@@ -16,21 +20,55 @@ _X86_FOLDERS = {
     "x86-darwin": "darwin32",
     "x86_64-darwin": "darwin64",
 }
+_PLAIN_NAMES = ["-DFMI2_OVERRIDE_FUNCTION_PREFIX"]
+
+
+class Fmu(NamedTuple):
+    """The archive, the platforms that it has a binary for, and why it has none for the others."""
+
+    content: bytes
+    platforms: tuple[str, ...]
+    missing: dict[str, str]
+
+
+def platform_name(target: Platform) -> str:
+    """FMI's name for it, which is that of its folder."""
+    name = f"{target.architecture}-{target.system}"
+    return _X86_FOLDERS.get(name, name)
 
 
 def binary_path(name: str, target: Platform) -> str:
-    platform = f"{target.architecture}-{target.system}"
-    return f"binaries/{_X86_FOLDERS.get(platform, platform)}/{name}{target.library_suffix}"
+    return f"binaries/{platform_name(target)}/{name}{target.library_suffix}"
 
 
-def packed_fmu(source: Source | PlantSource, files: dict[str, str]) -> bytes:
+def packed_fmu(source: Source | PlantSource, files: dict[str, str]) -> Fmu:
     description, sources = fmu_sources(source, files)
-    binary, target = shared_library(sources, source.name, ["-DFMI2_OVERRIDE_FUNCTION_PREFIX"])
+    binaries, missing = _binaries(source.name, sources)
     content: dict[str, str | bytes] = {
         "modelDescription.xml": description,
         **{f"sources/{name}": text for name, text in sources.items()},
-        binary_path(source.name, target): binary,
+        **{binary_path(source.name, target): binary for target, binary in binaries.items()},
     }
+    return Fmu(_zipped(content), tuple(map(platform_name, binaries)), missing)
+
+
+def _binaries(name: str, sources: dict[str, str]) -> tuple[dict[Platform, bytes], dict[str, str]]:
+    """The host's binary is required. For each other that cannot be made, there is the reason."""
+    doing, missing = f"Compiling {name}.fmu", {}
+    # Shown only at a terminal, and at once, since nothing is drawn while a compiler runs.
+    with tqdm(desc=doing, bar_format="{desc}", disable=None, leave=False) as line:
+        binary, host = shared_library(sources, name, _PLAIN_NAMES, unedited=True)
+        binaries = {host: binary}
+        for target in (other for other in CROSS_PLATFORMS if other != host):
+            line.set_description_str(f"{doing} for {platform_name(target)}")
+            try:
+                binaries[target] = cross_library(sources, name, target, _PLAIN_NAMES)
+            except MissingToolError as error:
+                missing[platform_name(target)] = str(error)
+    return binaries, missing
+
+
+def _zipped(content: dict[str, str | bytes]) -> bytes:
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w") as archive:
         for name, data in content.items():

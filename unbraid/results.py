@@ -433,6 +433,10 @@ class Code(Shown):
         The content of each FMU, by the name of its file, if FMUs were asked for.
     written
         The paths of the files, if they were written to a folder.
+    platforms
+        For each FMU, the platforms that it has a binary for, by FMI's names, such as "win64".
+    missing_platforms
+        For each FMU, the platforms whose binary could not be made, each with the reason and the remedy.
 
     Examples
     --------
@@ -446,10 +450,27 @@ class Code(Shown):
     footprint: Footprint
     fmus: Mapping[str, bytes]
     written: tuple[Path, ...] = ()
+    platforms: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    missing_platforms: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
 
     def __str__(self) -> str:
         sizes = (f"{name} ({text.count(chr(10))} lines)" for name, text in self.files.items())
-        return f"Code: {self.footprint}\n" + (written_text(self.written) or f"Generated {', '.join(sizes)}")
+        files = written_text(self.written) or f"Generated {', '.join(sizes)}"
+        return "\n".join([f"Code: {self.footprint}", files, *self._platform_lines()])
+
+    def _platform_lines(self) -> list[str]:
+        """What each FMU holds and lacks. A reason that several binaries share is given once."""
+        lines = []
+        absences: dict[str, list[str]] = {}
+        for name, held in self.platforms.items():
+            missing = self.missing_platforms.get(name, {})
+            lacks = f", and none for {', '.join(missing)}" if missing else ""
+            lines.append(f"{name} has {'binaries' if held[1:] else 'a binary'} for {', '.join(held)}{lacks}.")
+            for platform, reason in missing.items():
+                absences.setdefault(reason, []).append(platform)
+        for reason, platforms in absences.items():
+            lines += [f"For {', '.join(dict.fromkeys(platforms))}:", textwrap.indent(reason, "  ")]
+        return lines
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -24,6 +24,14 @@ HEADERS = Path(fmpy.__file__).parent / "c-code"
 SAMPLE_SECONDS = 6.0  # Of the column.
 
 
+@pytest.fixture(scope="module", autouse=True)
+def only_the_hosts_binary():
+    """The others cost a second for each FMU, and have their tests in test_fmu_platforms.py."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("unbraid.fmu.CROSS_PLATFORMS", ())
+        yield
+
+
 @pytest.fixture(scope="module")
 def column(tmp_path_factory, wood_berry):
     folder = tmp_path_factory.mktemp("column")
