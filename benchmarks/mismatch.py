@@ -1,11 +1,10 @@
 """The published plants with dead time, under model error: python benchmarks/mismatch.py [NAME..]"""
 
-import json
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
+from judging import figures_of
 from timing import header, row
 
 import unbraid
@@ -31,8 +30,7 @@ def main(names):
             continue
         with tempfile.TemporaryDirectory() as folder:
             unbraid.build(spec, folder)
-            command = [sys.executable, SHARED / "judge/mismatch.py", spec, folder]
-            figures = json.loads(subprocess.run(command, capture_output=True).stdout)
+            figures = figures_of(SHARED / "judge/mismatch.py", spec, folder)
         row(spec.stem, *(figures[key] for key in FIGURES))
 
 

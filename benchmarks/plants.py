@@ -1,11 +1,10 @@
 """The judge's figures for every published plant: python benchmarks/plants.py [REFERENCE_FOLDER]"""
 
-import json
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
+from judging import figures_of
 from timing import header, row
 
 import unbraid
@@ -27,10 +26,7 @@ def main(shared):
     for spec in sorted((shared / "plants").glob("*.toml")):
         with tempfile.TemporaryDirectory() as folder:
             plant = unbraid.build(spec, folder).design.problem.plant
-            judged = subprocess.run(
-                [sys.executable, shared / "judge/judge.py", spec, folder], capture_output=True
-            )
-        figures = json.loads(judged.stdout)
+            figures = figures_of(shared / "judge/judge.py", spec, folder)
         tiny = {key: f"{figures[key]:.0e}" for key in FIGURES[1:4]}
         row(
             spec.stem,

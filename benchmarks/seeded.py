@@ -2,13 +2,14 @@
 
 import argparse
 import json
-import subprocess
 import sys
 import tempfile
 import time
+import traceback
 from pathlib import Path
 
 from joblib import Parallel, delayed
+from judging import figures_of
 from plant_kinds import KINDS, plant_file
 from timing import header, row
 
@@ -29,11 +30,13 @@ def trial(kind, seed, shared):
         except unbraid.DesignError as error:
             return found | {"refusal": str(error)}
         found |= {"seconds": time.process_time() - start, "warnings": built.design.warnings}
-        command = [sys.executable, shared / "judge/judge.py", spec, Path(folder, "out")]
+        command = [shared / "judge/judge.py", spec, Path(folder, "out")]
         if any(channel.chain for channel in unbraid.analyze(spec).channels):
             command.append(f"--limit=interaction={CHAIN_INTERACTION}")
-        judged = subprocess.run(command, capture_output=True, text=True)
-    return found | (json.loads(judged.stdout) if judged.stdout else {"faults": [judged.stderr]})
+        try:
+            return found | figures_of(*command)
+        except Exception:  # One plant that the judge cannot take must not end a long run.
+            return found | {"faults": [traceback.format_exc()]}
 
 
 def main():

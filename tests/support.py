@@ -5,11 +5,11 @@ import json
 import os
 import shutil
 import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+from judging import figures_of
 
 import unbraid
 from unbraid.storage.designfile import design_json
@@ -50,13 +50,10 @@ def shared(path):
     return found
 
 
-def judge(spec, folder, *flags):
+def judge(spec, folder, *flags, script="judge.py"):
     """The independent judge's figures."""
     need_tool("gcc")
-    command = [sys.executable, shared("judge/judge.py"), spec, folder, *flags]
-    result = subprocess.run(command, capture_output=True, text=True)
-    assert result.stdout, result.stderr
-    return json.loads(result.stdout)
+    return figures_of(shared(f"judge/{script}"), spec, folder, *flags)
 
 
 def designed_into(folder, spec):

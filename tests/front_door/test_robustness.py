@@ -4,13 +4,11 @@ import dataclasses
 import json
 import math
 import re
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 from scipy.optimize import brentq
-from support import ROOT, WOOD_BERRY, need_tool, one_case, shared
+from support import ROOT, WOOD_BERRY, judge, one_case
 
 import unbraid
 from unbraid.deploy.sample_time import SampleTimeSearch
@@ -38,11 +36,9 @@ def column():
 
 
 def test_the_figures_are_those_of_the_judge(column, tmp_path):
-    need_tool("gcc")
     unbraid.generate(column, tmp_path)
     (tmp_path / "design.json").write_text(design_json(column))
-    command = [sys.executable, shared("judge/mismatch.py"), WOOD_BERRY, tmp_path]
-    judged, found = json.loads(subprocess.run(command, capture_output=True).stdout), column.robustness
+    judged, found = judge(WOOD_BERRY, tmp_path, script="mismatch.py"), column.robustness
     # Both are searches. The judge's tries fewer corners, on a grid that it does not refine.
     assert 0.99 < found.worst_model_error.peak_sensitivity / judged["worst_sensitivity"] < 1.05
     # The judge's is of the controller before sampling.

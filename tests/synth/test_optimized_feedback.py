@@ -1,15 +1,12 @@
 """The optimiser's parts against closed forms, and its results before the judge of model error."""
 
-import json
 import random
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 import tclab
 from numpy.testing import assert_allclose
-from support import WOOD_BERRY, designed_into, need_tool, shared
+from support import WOOD_BERRY, designed_into, judge, shared
 from threadpoolctl import threadpool_limits
 
 import unbraid
@@ -37,11 +34,10 @@ GRID = np.geomspace(1e-4, 300, 90)
 @pytest.mark.parametrize("name", BASELINES)
 def test_the_default_design_holds_on_plants_that_differ_from_the_model(name, tmp_path):
     """benchmarks/mismatch.py also runs the larger plants, on which the judge takes minutes."""
-    need_tool("gcc")
     spec = shared(f"plants/{name}.toml")
     designed_into(tmp_path, spec)
-    command = [sys.executable, shared("judge/mismatch.py"), spec, tmp_path]
-    figures = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+    figures = judge(spec, tmp_path, script="mismatch.py")
+    assert figures["unstable_share"] == 0
     assert figures["worst_sensitivity"] <= 2.6
     assert figures["noise_gain"] <= 10.5
     assert figures["typical_iae"] <= 1.15 * BASELINES[name][0]
