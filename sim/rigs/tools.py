@@ -169,15 +169,17 @@ def cross_library(
 def _zig_dylib(
     architecture: str, zig: list[str], options: list[str], files: Mapping[str, str | bytes], output: str
 ) -> bytes:
+    compiler = [*zig, "cc", "-target", f"{architecture}-macos.{_OLDEST_MACOS}", *options]
+    steps = _objects(compiler, files, ".o")
     # The system's library has all that is called, so zig need not build its run-time library first.
-    target = ["-target", f"{architecture}-macos.{_OLDEST_MACOS}", "-rtlib=none"]
-    return built([*zig, "cc", *target, *options, "-shared", "-s"], files, output=output)
+    # Linking is a step of its own, since zig 0.13 rejects that option while it compiles.
+    linker = [*compiler, "-shared", "-s", "-rtlib=none", *steps, "-o", output]
+    return _made([*steps.values(), linker], files, output)
 
 
 def _zig_dll(zig: list[str], options: list[str], files: Mapping[str, str | bytes], output: str) -> bytes:
     """Link to Windows' own DLLs. Left to link by itself, zig first builds MinGW's C library, for minutes."""
-    compiler = [*zig, "cc", "-target", "x86_64-windows-gnu", *options, "-g0", "-c"]
-    steps = {f"{source}.obj": [*compiler, source, "-o", f"{source}.obj"] for source in _c_files(files)}
+    steps = _objects([*zig, "cc", "-target", "x86_64-windows-gnu", *options], files, ".obj")
     definitions = {}
     for dll, functions in _WINDOWS_IMPORTS.items():
         definition, imports = f"{dll}.def", f"{dll}-imports.lib"
@@ -187,6 +189,11 @@ def _zig_dll(zig: list[str], options: list[str], files: Mapping[str, str | bytes
     linking = ["-lldmingw", "-dll", "-noentry", "-timestamp:0", "-alternatename:___chkstk_ms=__chkstk"]
     linker = [*zig, "lld-link", *linking, *steps, f"-out:{output}"]
     return _made([*steps.values(), linker], {**files, **definitions}, output)
+
+
+def _objects(compiler: list[str], files: Mapping[str, str | bytes], suffix: str) -> dict[str, list[str]]:
+    """The command for each object file, by its name. Debugging information would name a temporary folder."""
+    return {name + suffix: [*compiler, "-g0", "-c", name, "-o", name + suffix] for name in _c_files(files)}
 
 
 def _made(commands: Sequence[Sequence[str]], files: Mapping[str, str | bytes], output: str) -> bytes:
