@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from unbraid.model.lti.matrices import Array, spectral_radius
 from unbraid.model.lti.stability import MARGINAL, rates
-from unbraid.model.lti.stacks import along_stack, product
+from unbraid.model.lti.stacks import along_stack, squared
 from unbraid.model.lti.system import System
 
 # The usual allowance for valves and drives (Skogestad and Postlethwaite, Multivariable Feedback Control).
@@ -96,11 +96,12 @@ def smooth_radii(sizes: Array) -> tuple[Array, Array]:
 def _high_power(sizes: Array) -> tuple[Array, Array]:
     """M to the power 2^SQUARINGS over a scale that keeps it finite, and the logarithm of that scale."""
     power, logarithm = along_stack(sizes), np.zeros(sizes.shape[:-2])
-    for step in range(SQUARINGS):
-        if step % 3 == 0:
-            scale = power.sum(axis=(-2, -1))
-            power, logarithm = power / scale[..., None, None], logarithm + np.log(scale)
-        power, logarithm = product(power, power), 2 * logarithm
+    for times in (SQUARINGS // 2, SQUARINGS - SQUARINGS // 2):
+        scale = power.sum(axis=(-2, -1))
+        power, logarithm = (
+            squared(power / scale[..., None, None], times),
+            2**times * (logarithm + np.log(scale)),
+        )
     return power, logarithm
 
 
@@ -110,8 +111,10 @@ def has_crossed(ratios: Array) -> Array:
     Each pole that crosses the axis turns the ratio by π: at the first frequency if it passes through rest,
     and else by the last one.
     """
-    turn = np.unwrap(np.angle(ratios))
-    return np.asarray((np.abs(turn[..., 0]) > MAX_TURN) | (np.abs(turn[..., -1]) > MAX_TURN))
+    angles = np.angle(ratios)
+    wraps = np.rint((angles[..., 1:] - angles[..., :-1]) / (2 * np.pi)).sum(axis=-1)
+    first, last = angles[..., 0], angles[..., -1] - 2 * np.pi * wraps
+    return np.asarray((np.abs(first) > MAX_TURN) | (np.abs(last) > MAX_TURN))
 
 
 def sensitivity(measured: System, feedback: System) -> System:

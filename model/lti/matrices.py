@@ -1,6 +1,7 @@
 """Numerical kernels on plain arrays. They keep exact zeros, and do not depend on units."""
 
 import itertools
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,9 @@ INFINITE_ZERO = 1e-12
 # Keeps a divisor from being zero, and is far under any true value.
 TINY = 1e-300
 
+# Of the powers that bound a spectral radius. With more, they cost about as much as the eigenvalues.
+COLLATZ_STEPS = 12
+
 # Balancing moves all states at once, so the full step, a square root, would overshoot. Found by trial.
 BALANCE_EXPONENT = 0.3
 # Scales are rounded to powers of two, so steps of under 1% no longer matter.
@@ -47,11 +51,12 @@ SINKHORN_DRIFT = 0.05
 
 def block_diag(*blocks: Array) -> Array:
     """Like scipy's, but a block with no rows or no columns still takes its place."""
-    result = np.zeros((sum(b.shape[0] for b in blocks), sum(b.shape[1] for b in blocks)))
-    row = column = 0
+    corners = [(0, 0)]
     for block in blocks:
-        result[row : row + block.shape[0], column : column + block.shape[1]] = block
-        row, column = row + block.shape[0], column + block.shape[1]
+        corners.append((corners[-1][0] + block.shape[0], corners[-1][1] + block.shape[1]))
+    result = np.zeros(corners[-1])
+    for block, ((top, left), (bottom, right)) in zip(blocks, itertools.pairwise(corners), strict=True):
+        result[top:bottom, left:right] = block
     return result
 
 
@@ -60,9 +65,8 @@ def reach(M: Array) -> Array:
     if len(M) > MAX_DENSE_NODES:
         return np.asarray(np.isfinite(shortest_path(csr_array(M != 0), unweighted=True)))
     paths, known = (M != 0) | np.eye(len(M), dtype=bool), 0
-    while paths.sum() > known:  # Each squaring doubles the length of the chains.
-        known = int(paths.sum())
-        links = paths.astype(np.float32)
+    while (count := np.count_nonzero(paths)) > known:  # Each squaring doubles the length of the chains.
+        known, links = int(count), paths.astype(np.float32)
         paths = links @ links > 0
     return np.asarray(paths)
 
@@ -83,13 +87,28 @@ def spectral_radius(M: Array) -> Array:
     return np.asarray(np.abs(np.linalg.eigvals(M)).max(axis=-1, initial=0.0))
 
 
+def surely_under(sizes: Array, limit: float) -> Array:
+    """Mask of the nonnegative matrices in a stack whose spectral radius a quick test proves under the limit.
+
+    It is if M x < limit x for some positive x (Collatz), and the sum of the powers of M/limit gives one.
+    """
+    vector = np.ones((*sizes.shape[:-1], 1))
+    with np.errstate(over="ignore", invalid="ignore"):
+        for _ in range(COLLATZ_STEPS):
+            vector = 1 + sizes @ vector / limit
+        return np.asarray((sizes @ vector < limit * vector).all(axis=(-2, -1)))
+
+
 def inverse(M: Array) -> Array:
     """The inverse, with exact zeros where M's pattern implies them.
 
     Raises LinAlgError if M is singular to working precision in every scaling of its rows and columns.
     """
     result = np.linalg.inv(M)
-    if not np.isfinite(result).all() or spectral_radius(np.abs(result) @ np.abs(M)) > MAX_CONDITION:
+    if not np.isfinite(result).all():
+        raise np.linalg.LinAlgError("singular matrix")
+    growth = np.abs(result) @ np.abs(M)
+    if growth.sum() > MAX_CONDITION and spectral_radius(growth) > MAX_CONDITION:  # The sum bounds the radius.
         raise np.linalg.LinAlgError("singular matrix")
     return np.asarray(result * reach(M) if np.diag(M).all() else result)
 
@@ -107,13 +126,15 @@ def balance(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
     A0, scale = evened(A)
     rate = float(np.abs(A0).sum(axis=1).mean()) or 1.0
     links = np.abs(A - np.diag(np.diag(A)))
+    drives, senses = np.abs(B[:, B.any(axis=0)]), np.abs(C[C.any(axis=1)])
+    drives, senses = drives / drives.sum(axis=0), senses / senses.sum(axis=1, keepdims=True)
     for _ in range(MAX_BALANCE_STEPS):
-        scaled = links * scale / scale[:, None]
-        drive, sense = np.abs(B) / scale[:, None], np.abs(C) * scale
+        inverted = 1 / scale
         # Each input and output counts alike, whatever its unit.
-        inflow = scaled.sum(axis=1) + rate * (drive / _nonzero(drive.sum(axis=0))).sum(axis=1)
-        outflow = scaled.sum(axis=0) + rate * (sense.T / _nonzero(sense.sum(axis=1))).sum(axis=1)
-        step = np.where((inflow > 0) & (outflow > 0), inflow / _nonzero(outflow), 1.0) ** BALANCE_EXPONENT
+        inflow = (links.dot(scale) + drives.dot(rate / inverted.dot(drives))) * inverted
+        outflow = (inverted.dot(links) + (rate / senses.dot(scale)).dot(senses)) * scale
+        flowing = np.minimum(inflow, outflow) > 0
+        step = np.divide(inflow, outflow, out=np.ones(len(A)), where=flowing) ** BALANCE_EXPONENT
         scale = scale * step
         if np.abs(np.log(step)).max() < BALANCE_TOLERANCE:
             break
@@ -157,6 +178,12 @@ def equilibrate(sizes: Array) -> tuple[Array, Array]:
     return np.sqrt(1 / _nonzero(squares @ columns)), np.sqrt(columns)
 
 
+def complex_schur(A: Array) -> tuple[Array, Array]:
+    """T and Z, by way of the real form, in which real eigenvalues stay real."""
+    T, Z = la.schur(A)
+    return la.rsf2csf(T, Z) if T.diagonal(-1).any() else (T.astype(complex), Z.astype(complex))
+
+
 class Resolvent:
     """Evaluates C (xI - A)^-1 B + D at many points, after one Schur decomposition."""
 
@@ -164,7 +191,7 @@ class Resolvent:
         self.D = D
         if len(A):
             A, scale = evened(A)
-            self.T, Z = la.rsf2csf(*la.schur(A))
+            self.T, Z = complex_schur(A)
             self.B, self.C = Z.conj().T @ (B / scale[:, None]), (C * scale) @ Z
         else:
             self.T, self.B, self.C = A, B, C
@@ -172,31 +199,40 @@ class Resolvent:
 
     def __call__(self, points: Array) -> Array:
         """An array of shape (points, outputs, inputs)."""
-        n, (p, m) = len(self.T), self.D.shape
+        p, m = self.D.shape
         result = np.empty((len(points), p, m), complex)
-        chunk = max(SWEEP_ELEMENTS // max(n * m, 1), 1)
-        for start in range(0, len(points), chunk):
-            x = points[start : start + chunk]
-            X = self._states(x)
-            result[start : start + chunk] = (self.C @ X).reshape(p, len(x), m).transpose(1, 0, 2) + self.D
+        for part in self.blocks(len(points)):
+            x = points[part]
+            through_states = (self.C @ self._states(x)).reshape(p, len(x), m)
+            np.add(through_states.transpose(1, 0, 2), self.D, out=result[part])
         return result
 
-    def _states(self, points: Array) -> Array:
-        """(xI - T)^-1 B for each point x, side by side.
+    def blocks(self, count: int) -> list[slice]:
+        """Parts of so many points that fit the cache: a row of the back substitution reads all below it."""
+        width = max(len(self.T), len(self.D)) * self.D.shape[1]
+        size = BLOCK_ALIGNMENT * max(CACHE_ELEMENTS // max(BLOCK_ALIGNMENT * width, 1), 1)
+        edges = [0, *range(size, count - BLOCK_ALIGNMENT, size), count]
+        return [slice(*ends) for ends in itertools.pairwise(edges)]
 
-        Each row of the back substitution reads all the rows below it, so it goes through the points in
-        blocks that fit the cache.
-        """
+    def _states(self, points: Array) -> Array:
+        """(xI - T)^-1 B for each point x, side by side."""
         n, m = len(self.T), self.D.shape[1]
-        states = np.empty((n, len(points) * m), complex)
-        size = BLOCK_ALIGNMENT * max(CACHE_ELEMENTS // max(BLOCK_ALIGNMENT * n * m, 1), 1)
-        edges = [0, *range(size, len(points) - BLOCK_ALIGNMENT, size), len(points)]
-        for start, end in itertools.pairwise(edges):
-            x, X = points[start:end], states[:, start * m : end * m]
-            for i in reversed(range(n)):
-                known = (self.T[i, i + 1 :] @ X[i + 1 :]).reshape(len(x), m)
-                X[i] = ((known + self.B[i]) / (x - self.T[i, i])[:, None]).ravel()
-        return states
+        states = np.zeros((n, len(points), m), complex)
+        flat, gaps = states.reshape(n, len(points) * m), (points - self.poles[:, None])[:, :, None]
+        coupled, alone, columns = self._pattern
+        states[alone, :, columns] = self.B[alone, columns][:, None] / gaps[alone, :, 0]
+        for i in coupled:
+            known = (self.T[i, i + 1 :] @ flat[i + 1 :]).reshape(len(points), m)
+            known += self.B[i]
+            np.divide(known, gaps[i], out=states[i])
+        return flat
+
+    @cached_property
+    def _pattern(self) -> tuple[list[int], Array, Array]:
+        """The states that others drive, the last first; and the rows and columns of B that drive the rest."""
+        coupled = np.asarray(np.triu(self.T, 1).any(axis=1))
+        alone, columns = np.nonzero((self.B != 0) & ~coupled[:, None])
+        return np.flatnonzero(coupled)[::-1].tolist(), alone, columns
 
 
 def reachable_basis(A: Array, B: Array, tolerance: float) -> Array:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from unbraid.model.errors import UnsupportedError
-from unbraid.model.lti.matrices import SWEEP_ELEMENTS, TINY, Array, spectral_radius
+from unbraid.model.lti.matrices import TINY, Array, on_cycle, spectral_radius, surely_under
 from unbraid.model.lti.system import System
 
 # A mode this much slower than the fastest one cannot be told from one that never decays.
@@ -126,13 +126,15 @@ class _Characteristic:
 
     def unstable_roots(self) -> float:
         ports = self.ports
-        if not ports.dt and self._loop_gain(ports.D[None])[0] >= UNIT_GAIN:
+        at_infinity = 0.0 if ports.dt else self._loop_gain(ports.D, SHARED_PHASES + LEAST_PHASES)
+        if at_infinity >= UNIT_GAIN:
             return math.inf
         # Above the crossover the loop gain is under one, so the delays cannot wind the phase any further.
         grid = self.grid[~self._near_pole(self.grid)]
-        high_gain = np.flatnonzero(self._loop_gain(ports.resolvent(ports.points_at(grid))) >= self._safe_gain)
+        safe_gain = max(SAFE_GAIN, (1 + at_infinity) / 2)  # Safely under one, yet above the gain at infinity.
+        loud = self._last_loud(ports.resolvent(ports.points_at(grid)), safe_gain)
         floor = 2 * np.abs(rates(self.poles[self.moved], ports.dt)).max(initial=0.0)
-        last = max(high_gain[-1] + 1 if len(high_gain) else 0, int(np.searchsorted(grid, floor)))
+        last = max(loud + 1, int(np.searchsorted(grid, floor)))
         crossover = grid[last] if last < len(grid) else self.top
         # About a point for each radian that the delays turn. The grid is refined where that is too few.
         count = math.ceil(crossover * min(ports.delays.sum(), 4 * ports.delays.max())) + 2
@@ -156,32 +158,29 @@ class _Characteristic:
             turn -= np.angle(1 - np.linalg.eigvals(self._loop(np.array([1j * crossover]))[0])).sum()
         return abs(round(turn / np.pi))
 
-    @property
-    def _safe_gain(self) -> float:
-        """A loop gain that is safely under one, yet above the gain at infinity."""
-        if self.ports.dt:
-            return SAFE_GAIN
-        at_infinity = float(self._loop_gain(self.ports.D[None])[0])
-        return max(SAFE_GAIN, (1 + at_infinity) / 2)
+    def _last_loud(self, H: Array, limit: float) -> int:
+        """The last of the rational loops H whose gain reaches the limit, or -1."""
+        # The bound over all phases is not tight. That matters if it stays high up to the end of the grid.
+        tight = not self.ports.dt and spectral_radius(np.abs(H[-1])) >= SAFE_GAIN
+        tries = SHARED_PHASES // len(H) + LEAST_PHASES if tight else 0
+        doubtful = np.flatnonzero(~surely_under(np.abs(H), SAFE_GAIN))[::-1]
+        return next((int(k) for k in doubtful if self._loop_gain(H[k], tries) >= limit), -1)
 
-    def _loop_gain(self, H: Array) -> Array:
-        """The largest spectral radius of H E over the phases of the delays."""
-        gain = spectral_radius(np.abs(H))
-        doubtful = gain >= SAFE_GAIN
-        if doubtful[-1] and not self.ports.dt:
-            # The bound is not tight, and here it matters: try many phases. Equal delays share theirs.
-            distinct, which = np.unique(
-                np.round(np.log(self.ports.delays), DELAY_DIGITS), return_inverse=True
-            )
-            tries = SHARED_PHASES // len(H) + LEAST_PHASES
-            phases = np.random.default_rng(0).uniform(0, 2 * np.pi, (tries, len(distinct)))
-            phases[::4] = np.pi * np.round(phases[::4] / np.pi)  # The worst case is often a choice of signs.
-            E = np.exp(1j * phases[:, which])[:, None, :]
-            for k in np.flatnonzero(doubtful)[::-1]:
-                gain[k] = spectral_radius(H[k] * E).max()
-                if gain[k] >= 1:
-                    break
-        return gain
+    def _loop_gain(self, H: Array, tries: int) -> float:
+        """The largest spectral radius of H E over the phases of the delays.
+
+        It is a bound. Where that is high, it is the largest at so many random phases, if there are any.
+        """
+        bound = float(spectral_radius(np.abs(H)))
+        if bound < SAFE_GAIN or not tries:
+            return bound
+        # Equal delays share their phase.
+        distinct, which = np.unique(np.round(np.log(self.ports.delays), DELAY_DIGITS), return_inverse=True)
+        phases = np.random.default_rng(0).uniform(0, 2 * np.pi, (tries, len(distinct)))
+        phases[::4] = np.pi * np.round(phases[::4] / np.pi)  # The worst case is often a choice of signs.
+        looped = on_cycle(H)  # The other delays add only eigenvalues of zero.
+        E = np.exp(1j * phases[:, which[looped]])[:, None, :]
+        return float(spectral_radius(H[np.ix_(looped, looped)] * E).max())
 
     def _near_pole(self, frequencies: Array) -> Array:
         s = rates(self.poles[self.moved], self.ports.dt)
@@ -200,7 +199,7 @@ class _Characteristic:
         points, near = ports.points_at(frequencies), self._near_pole(frequencies)
         result = np.empty(len(points), complex)
         far = np.flatnonzero(~near)
-        for chunk in np.array_split(far, len(far) * count**2 // SWEEP_ELEMENTS + 1):
+        for chunk in (far[part] for part in ports.resolvent.blocks(len(far))):
             inner = _log_determinant(np.eye(count) - self._loop(points[chunk]))
             result[chunk] = inner + self._pole_logarithm(frequencies[chunk])
         # Beside an open-loop pole the two factors cancel, so take the determinant whole.

@@ -5,6 +5,9 @@ Here the arithmetic runs along the stack instead. Results have the usual shape, 
 innermost in memory, so that the next operation is quick too.
 """
 
+import contextlib
+from functools import cache
+
 import numpy as np
 
 from unbraid.model.lti.matrices import Array
@@ -18,11 +21,25 @@ def product(A: Array, B: Array) -> Array:
     if A.shape[-2] * A.shape[-1] * B.shape[-1] > MAX_PRODUCT_TERMS:
         return np.asarray(A @ B)
     depth = max(A.ndim, B.ndim)
-    a, b = _entries_first(A, depth), _entries_first(B, depth)
-    total = a[:, :1] * b[0]
-    for k in range(1, len(b)):
-        total += a[:, k : k + 1] * b[k]
-    return _entries_last(total)
+    return _entries_last(_product(_entries_first(A, depth), _entries_first(B, depth)))
+
+
+def squared(M: Array, times: int) -> Array:
+    """M to the power 2^times."""
+    if M.shape[-1] ** 3 > MAX_PRODUCT_TERMS:
+        return np.linalg.matrix_power(M, 2**times)
+    power = _entries_first(M, M.ndim)
+    for _ in range(times):
+        power = _product(power, power)
+    return _entries_last(power)
+
+
+def inverse(M: Array) -> Array:
+    """M⁻¹, which means nothing where M is singular."""
+    if M.shape[-1] > MAX_INVERSE_SIZE:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return np.linalg.inv(M)
+    return inverse_and_phase(M)[0]
 
 
 def inverse_and_phase(M: Array) -> tuple[Array, Array]:
@@ -49,11 +66,24 @@ def along_stack(M: Array) -> Array:
     return _entries_last(_entries_first(M, M.ndim))
 
 
+def _product(a: Array, b: Array) -> Array:
+    """Of stacks whose entries come first."""
+    total = a[:, :1] * b[0]
+    for k in range(1, len(b)):
+        total += a[:, k : k + 1] * b[k]
+    return np.asarray(total)
+
+
 def _entries_first(M: Array, depth: int) -> Array:
-    padded = M.reshape((1,) * (depth - M.ndim) + M.shape)
-    moved = padded.transpose(depth - 2, depth - 1, *range(depth - 2))
+    padded = M if M.ndim == depth else M.reshape((1,) * (depth - M.ndim) + M.shape)
+    moved = padded.transpose(_rolled(depth, depth - 2))
     return moved if moved.strides[-1] == moved.itemsize else np.ascontiguousarray(moved)
 
 
 def _entries_last(M: Array) -> Array:
-    return M.transpose(*range(2, M.ndim), 0, 1)
+    return M.transpose(_rolled(M.ndim, 2))
+
+
+@cache
+def _rolled(depth: int, first: int) -> tuple[int, ...]:
+    return (*range(first, depth), *range(first))

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from numbers import Real
 from typing import Any
 
@@ -98,16 +99,16 @@ class System:
         outputs: Sequence[str] | None = None,
     ) -> None:
         self.A, self.B, self.C, self.D = _checked(A, B, C, D)
-        self.delays = real_array(delays, "delays", 1)
+        self.delays = _array(delays, "delays", 1)
         self.dt = real_number(dt, "dt", least=0)
         count = len(self.delays)
         if count > min(self.D.shape):
             raise InputError(f"{count} delays need as many last rows and columns of D, which has fewer.")
-        if (self.delays <= 0).any() or (self.delays < self.dt * (1 - TIME_TOLERANCE)).any():
+        if count and ((least := self.delays.min()) <= 0 or least < self.dt * (1 - TIME_TOLERANCE)):
             raise InputError(f"delays must be positive, and at least dt; got {self.delays.tolist()}.")
         self.shape = (self.D.shape[0] - count, self.D.shape[1] - count)
-        self.outputs = signal_names(outputs, self.shape[0], "outputs", "y")
-        self.inputs = signal_names(inputs, self.shape[1], "inputs", "u")
+        self.outputs = _names(outputs, self.shape[0], "outputs", "y")
+        self.inputs = _names(inputs, self.shape[1], "inputs", "u")
         self.exact: TransferMatrix | None = None
         """Internal. The exact entries, if the system was made from them."""
         self.ideal: TransferMatrix | None = None
@@ -195,27 +196,21 @@ class System:
         >>> G.named(["steam"], ["temperature"]).inputs
         ('steam',)
         """
-        inputs = self.inputs if inputs is None else inputs
-        outputs = self.outputs if outputs is None else outputs
-        copy = System(*self.matrices, delays=self.delays, dt=self.dt, inputs=inputs, outputs=outputs)
-        copy.exact, copy.ideal, copy._written = self.exact, self.ideal, self._written
-        return copy
+        renamed = copy.copy(self)
+        if outputs is not None and outputs is not self.outputs:
+            renamed.outputs = signal_names(outputs, self.shape[0], "outputs", "y")
+        if inputs is not None and inputs is not self.inputs:
+            renamed.inputs = signal_names(inputs, self.shape[1], "inputs", "u")
+        return renamed
 
     def __call__(self, points: ArrayLike) -> Array:
         """The transfer matrix at complex values of s or z. The shape is that of `points`, then `shape`."""
         x, (p, m), count = np.asarray(points, complex), self.shape, len(self.delays)
-        flat = x.ravel()
-        with np.errstate(divide="ignore", invalid="ignore"):  # At a pole the answer is not finite.
-            H = self.resolvent(flat)
-        if count:
-            # Beside an eigenvalue of A that a delay feeds back, H is huge and the answer is not.
-            gaps = np.abs(flat[:, None] - self.resolvent.poles).min(axis=1, initial=np.inf)
-            near = gaps < NEAR_POLE * (self.dt or 1) / self.delays.max()
-            H[near] = 0
-            H[:, :, m:] *= self._delay_gains(flat)[:, None, :]
-            H = H[:, :p, :m] + H[:, :p, m:] @ _solved(np.eye(count) - H[:, p:, m:], H[:, p:, :m])
-            for k in np.flatnonzero(near):
-                H[k] = self._near_pole(flat[k])
+        flat, H = x.ravel(), np.empty((x.size, p, m), complex)
+        for part in self.resolvent.blocks(x.size):
+            with np.errstate(divide="ignore", invalid="ignore"):  # At a pole the answer is not finite.
+                rational = self.resolvent(flat[part])
+            H[part] = self._through_delays(rational, flat[part]) if count else rational
         return H.reshape(*x.shape, p, m)
 
     def frequency_response(self, frequencies: ArrayLike) -> Array:
@@ -605,6 +600,22 @@ class System:
         inputs, outputs = [renamed[name] for name in self.inputs], [renamed[name] for name in self.outputs]
         return self.named(inputs, outputs).pade(1)
 
+    def _through_delays(self, H: Array, points: Array) -> Array:
+        """From u to y, given the rational part H at these points. H is overwritten."""
+        p, m = self.shape
+        # Beside an eigenvalue of A that a delay feeds back, H is huge and the answer is not.
+        gaps = np.abs(points[:, None] - self.resolvent.poles).min(axis=1, initial=np.inf)
+        near = gaps < NEAR_POLE * (self.dt or 1) / self.delays.max()
+        H[near] = 0
+        H[:, :, m:] *= self._delay_gains(points)[:, None, :]
+        inner, delayed = H[:, p:, m:], H[:, p:, :m]
+        if inner.any():  # Else no delay follows another.
+            delayed = _solved(np.eye(len(self.delays)) - inner, delayed)
+        closed = H[:, :p, :m] + H[:, :p, m:] @ delayed
+        for k in np.flatnonzero(near):
+            closed[k] = self._near_pole(points[k])
+        return np.asarray(closed)
+
     def _near_pole(self, x: complex) -> Array:
         """The transfer matrix at one point, solving for the states and the delayed signals together."""
         (p, m), (A, B, C, D), E = self.shape, self.matrices, self._delay_gains(np.array([x]))
@@ -632,9 +643,7 @@ class System:
 
     def mapped(self, left: Array, right: Array) -> System:
         """Internal. left * self * right, for constant matrices."""
-        through = np.eye(len(self.delays))
-        L, R = block_diag(left, through), block_diag(right, through)
-        return System(self.A, self.B @ R, L @ self.C, L @ self.D @ R, delays=self.delays, dt=self.dt)
+        return _mapped(self.matrices, self.delays, self.dt, left, right)
 
     def _graph(self) -> Array:
         """How the states and the delayed signals drive one another."""
@@ -642,6 +651,8 @@ class System:
         return np.block([[self.A, self.B[:, m:]], [self.C[p:], self.D[p:, m:]]])
 
     def _delays_in_loops(self) -> Array:
+        if not len(self.delays):
+            return np.zeros(0, bool)
         return matrices.on_cycle(self._graph())[self.order :]
 
     def pruned(self, *, keep_states: bool = False) -> System:
@@ -672,26 +683,37 @@ class System:
 
 def append(*systems: System) -> System:
     """The systems side by side, unconnected."""
+    parts, delays = _side_by_side(systems)
+    return System(*parts, delays=delays, dt=systems[0].dt)
+
+
+def _side_by_side(systems: Sequence[System]) -> tuple[Matrices, Array]:
+    """The matrices and the delays."""
     dt = systems[0].dt
-    if any(not same_times(system.dt, dt) for system in systems):
+    if any(system.dt != dt and not same_times(system.dt, dt) for system in systems):
         times = sorted({system.dt for system in systems})
         raise InputError(f"Systems with the sample times {times} cannot be joined; use unbraid.sample first.")
-    A, B, C, D = (block_diag(*(system.matrices[k] for system in systems)) for k in range(4))
+    A, B, C, D = (block_diag(*blocks) for blocks in zip(*(one.matrices for one in systems), strict=True))
 
     def delays_last(axis: int) -> Array:
-        is_delay = [np.arange(system.D.shape[axis]) >= system.shape[axis] for system in systems]
-        return np.argsort(np.concatenate(is_delay), kind="stable")
+        is_delay = [k >= system.shape[axis] for system in systems for k in range(system.D.shape[axis])]
+        return np.array(is_delay).argsort(kind="stable")
 
     rows, columns = delays_last(0), delays_last(1)
     delays = np.concatenate([system.delays for system in systems])
-    return System(A, B[:, columns], C[rows], D[rows][:, columns], delays=delays, dt=dt)
+    return (A, B[:, columns], C[rows], D[rows][:, columns]), delays
+
+
+def _mapped(parts: Matrices, delays: Array, dt: float, left: Array, right: Array) -> System:
+    (A, B, C, D), through = parts, np.eye(len(delays))
+    L, R = block_diag(left, through), block_diag(right, through)
+    return System(A, B @ R, L @ C, L @ D @ R, delays=delays, dt=dt)
 
 
 def wire(parts: Sequence[System], wiring: Array, into: Array, out: Array) -> System:
     """Feed the parts with `wiring` @ (their outputs) + `into` @ u; the result is `out` @ (their outputs)."""
-    whole = append(*parts)
-    A, B, C, D = whole.matrices
-    W = block_diag(wiring, np.zeros((len(whole.delays),) * 2))
+    (A, B, C, D), delays = _side_by_side(parts)
+    W = block_diag(wiring, np.zeros((len(delays),) * 2))
     try:
         solved = matrices.inverse(np.eye(len(D)) - D @ W)
     except np.linalg.LinAlgError:
@@ -699,7 +721,7 @@ def wire(parts: Sequence[System], wiring: Array, into: Array, out: Array) -> Sys
             "The loop is ill-posed: its instantaneous gain is one. Add a lag or a delay to it."
         ) from None
     C, D, BW = solved @ C, solved @ D, B @ W
-    return System(A + BW @ C, B + BW @ D, C, D, delays=whole.delays, dt=whole.dt).mapped(out, into)
+    return _mapped((A + BW @ C, B + BW @ D, C, D), delays, parts[0].dt, out, into)
 
 
 def same_times(first: ArrayLike, second: ArrayLike) -> bool:
@@ -730,9 +752,28 @@ def _shift_register(samples: float) -> Matrices:
     return np.eye(n, k=-1), np.eye(n, 1), C, np.zeros((1, 1))
 
 
+def _array(value: ArrayLike, what: str, dimensions: int) -> Array:
+    """As `real_array`, but quick for the arrays that the algebra of systems passes on by the thousand."""
+    if type(value) is np.ndarray and value.dtype == float and value.ndim == dimensions:
+        array = value.copy("K")
+        if np.count_nonzero(np.isfinite(array)) == array.size:
+            array.setflags(write=False)
+            return array
+    return real_array(value, what, dimensions)
+
+
+def _names(names: Sequence[str] | None, count: int, what: str, prefix: str) -> tuple[str, ...]:
+    return _numbered(count, what, prefix) if names is None else signal_names(names, count, what, prefix)
+
+
+@cache
+def _numbered(count: int, what: str, prefix: str) -> tuple[str, ...]:
+    return signal_names(None, count, what, prefix)
+
+
 def _checked(A: ArrayLike, B: ArrayLike, C: ArrayLike, D: ArrayLike | None) -> Matrices:
-    a, b, c = real_array(A, "A", 2), real_array(B, "B", 2), real_array(C, "C", 2)
-    d = np.zeros((len(c), b.shape[1])) if D is None else real_array(D, "D", 2)
+    a, b, c = _array(A, "A", 2), _array(B, "B", 2), _array(C, "C", 2)
+    d = np.zeros((len(c), b.shape[1])) if D is None else _array(D, "D", 2)
     if not a.size and not b.size and not c.size:
         return np.zeros((0, 0)), np.zeros((0, d.shape[1])), np.zeros((len(d), 0)), d
     n, p, m = len(a), len(c), b.shape[1]

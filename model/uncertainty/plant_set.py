@@ -1,5 +1,6 @@
 """All the plants that a problem's uncertainty allows. Tuning, verification and studies share this set."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -30,6 +31,11 @@ class Member(NamedTuple):
     errors: Array
     model: int = 0
     share: float = 1.0  # How far it has been `shrunk`.
+
+    @property
+    def key(self) -> Hashable:
+        """The same for equal members."""
+        return self.model, self.share, self.errors.tobytes()
 
     def shrunk(self, factor: float) -> "Member":
         """A step toward the model. An alternative's frequency response is blended with the model's."""

@@ -101,18 +101,27 @@ class _Model:
     def _by_terms(self, family: Family, factors: Array, grid: Array) -> Array:
         plant, (gains, times, _) = self.plant, family.spread(factors)
         lags = np.c_[factors, np.ones(len(factors))][:, [term.lag for term in family.terms]]
-        points = plant.points_at(grid)
-        x = (points - rest_point(plant.dt)) * lags[:, :, None]
-        values = gains[:, :, None] * _horner(self._numerators, x) / _horner(self._denominators, x)
+        # The plants of a search differ in few terms, so those that equal the last plant's are copied from it.
+        own = (gains != gains[-1]) | (lags != lags[-1]) | (times != times[-1])
+        own[-1] = True
+        points, terms = plant.points_at(grid), own.nonzero()[1]
+        x = (points - rest_point(plant.dt)) * lags[own, None]
+        values = (
+            gains[own, None] * _horner(self._numerators[terms], x) / _horner(self._denominators[terms], x)
+        )
+        # And the corners of a set have only two values of each delay.
+        distinct, which = np.unique(times[own], return_inverse=True)
         if plant.dt:
-            whole, fraction = (part[:, :, None] for part in split_samples(times / plant.dt))
-            values *= np.exp(-1j * grid * plant.dt * whole) * (1 - fraction + fraction / points)
+            whole, fraction = split_samples(distinct[:, None] / plant.dt)
+            values *= (np.exp(-1j * grid * plant.dt * whole) * (1 - fraction + fraction / points))[which]
         else:
-            values *= np.exp(-points * times[:, :, None])
-        G = np.zeros((len(factors), len(grid), *plant.shape), complex)
-        for k, term in enumerate(family.terms):
-            G[:, :, term.entry[0], term.entry[1]] += values[:, k]
-        return G
+            values *= np.exp(-points * distinct[:, None])[which]
+        rows = own.cumsum().reshape(own.shape) - 1
+        rows = np.where(own, rows, rows[-1])
+        G = np.zeros((*plant.shape, len(factors), len(grid)), complex)
+        for term, places in zip(family.terms, rows.T, strict=True):
+            G[term.entry] += values[places]
+        return G.transpose(2, 3, 0, 1)
 
     def _whole(self, factors: Array) -> Array:
         """The gains only scale the response, so one is kept for each choice of the other factors."""
@@ -135,7 +144,7 @@ def _coefficients(polynomials: list[Poly]) -> Array:
 
 
 def _horner(coefficients: Array, x: Array) -> Array:
-    value = coefficients[:, :1] + 0 * x
+    value = coefficients[:, :1].astype(complex)
     for column in coefficients.T[1:]:
         value = value * x + column[:, None]
     return np.asarray(value)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unbraid.model.lti import loop
-from unbraid.model.lti.matrices import SWEEP_ELEMENTS, Array
-from unbraid.model.lti.stacks import inverse_and_phase, product
+from unbraid.model.lti.matrices import CACHE_ELEMENTS, Array
+from unbraid.model.lti.stacks import inverse, inverse_and_phase, product
 from unbraid.model.uncertainty.plant_set import Member, PlantSet
 from unbraid.model.uncertainty.responses import Responses, SetResponse
 
@@ -50,6 +50,7 @@ class WorstCase:
     def __init__(self, responses: SetResponse, K: Array) -> None:
         self.responses, self.K, self.plants = responses, K, responses.plants
         self._grid = responses.grid
+        self._found: dict[Hashable, Found] = {}
         self._S, self._phases = self._sensitivity(responses([self.plants.nominal]))
 
     @cached_property
@@ -65,17 +66,19 @@ class WorstCase:
         return found
 
     def tried(self, members: Sequence[Member]) -> list[Found]:
-        found: list[Found] = []
-        batch = max(SWEEP_ELEMENTS // self.K.size, 1)
-        for start in range(0, len(members), batch):
-            some = members[start : start + batch]
+        """Climbs from several starts meet, so each plant is worked out only once."""
+        fresh = list({member.key: member for member in members if member.key not in self._found}.values())
+        batch = max(CACHE_ELEMENTS // self.K.size, 1)
+        for start in range(0, len(fresh), batch):
+            some = fresh[start : start + batch]
             plants = self.responses(some)
             S, phases = self._sensitivity(plants)
             crossed = loop.has_crossed(phases * plants.pole_factors * self._phases.conj())
             radii = loop.radii(np.abs(S))
             for member, unstable, curve in zip(some, crossed, radii, strict=True):
-                found.append(Found(math.inf if unstable else float(curve.max()), member, int(curve.argmax())))
-        return found
+                peak = math.inf if unstable else float(curve.max())
+                self._found[member.key] = Found(peak, member, int(curve.argmax()))
+        return [self._found[member.key] for member in members]
 
     def search(
         self,
@@ -154,7 +157,7 @@ class WorstCase:
         wanted = np.geomspace(self._grid[band[0]], self._grid[band[-1]], PROBES)
         at = np.unique(np.searchsorted(self._grid, wanted).clip(max=len(S) - 1))
         singles = self.responses([Member(row) for row in np.diag(plants.spreads)], at)
-        return sizes[at], loop.radii(np.abs(self._sensitivity(singles, at)[0])) - sizes[at]
+        return sizes[at], self._radii(singles, at) - sizes[at]
 
     def _climb(self, found: Found, free: Array) -> Found:
         """Flip the errors that raise the peak where it stands: all of them, or only the most effective."""
@@ -164,7 +167,7 @@ class WorstCase:
             flips[np.arange(len(free)), free] *= -1
             at = (found.at + NEIGHBOURS).clip(0, len(self.K) - 1)
             plants = self.responses([Member(row, model) for row in flips], at)
-            peaks = loop.radii(np.abs(self._sensitivity(plants, at)[0])).max(axis=1)
+            peaks = self._radii(plants, at).max(axis=1)
             gains = peaks[:-1] - peaks[-1]
             order = free[np.argsort(-gains, kind="stable")][: int((gains > 0).sum())]
             moves = []
@@ -177,9 +180,13 @@ class WorstCase:
             found = better
         return found
 
-    def _sensitivity(self, plants: Responses, at: Array | slice = slice(None)) -> tuple[Array, Array]:
+    def _sensitivity(self, plants: Responses) -> tuple[Array, Array]:
         """S, and the phase of det(I - G K)."""
-        return inverse_and_phase(np.eye(plants.G.shape[2]) - product(plants.G, self.K[at]))
+        return inverse_and_phase(np.eye(plants.G.shape[2]) - product(plants.G, self.K))
+
+    def _radii(self, plants: Responses, at: Array) -> Array:
+        """The size of S on plants that are given at some frequencies."""
+        return loop.radii(np.abs(inverse(np.eye(plants.G.shape[2]) - product(plants.G, self.K[at]))))
 
 
 def _worst_first(found: list[Found]) -> list[Found]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from unbraid.model.lti import loop
 from unbraid.model.lti.matrices import Array
-from unbraid.model.lti.stacks import along_stack, inverse_and_phase, product
+from unbraid.model.lti.stacks import along_stack, inverse_and_phase, product, squared
 from unbraid.synth.feedback.step_errors import StepErrors
 
 # Passing a limit by 1% costs as much as 15% more error, which no loop gains by it.
@@ -53,6 +53,8 @@ class RollOff:
 
     def excesses(self, K: Array) -> tuple[Array, Array]:
         """The logarithm of that radius at each of those frequencies, and its K_bar."""
+        if not self.beyond.any():
+            return np.zeros(0), K[:0]
         gains = np.abs(K[self.beyond]).clip(min=1e-100)
         sizes = self.sizes[self.beyond].clip(min=1e-100)
         radii, bar = loop.smooth_radii(product(sizes, gains))
@@ -115,7 +117,8 @@ class LoopCost:
         sizes, KS = np.abs(S), product(K, S[0])
         # A row sum bounds the radius, and most frequencies are too far under the limit to count.
         near = sizes.sum(axis=3).max(axis=2) > self.limits[:, None] * math.exp(-NEGLIGIBLE / self.sharpness)
-        radii, radii_bar = loop.smooth_radii(sizes[near])
+        sizes = sizes[near]
+        radii, radii_bar = loop.smooth_radii(sizes)
         tail, tail_bar = self.roll_off.excesses(K)
         gains = [_smooth_norms(KS * scale) for scale in self.noise.gains]
         variances = (self.noise.variances * np.abs(KS) ** 2).sum(axis=(0, 2)).clip(min=1e-300)
@@ -126,7 +129,7 @@ class LoopCost:
         total = math.exp(-self.sharpness * top) + sum(float(weight.sum()) for weight in weights)
         on_radii, on_tail, on_variances, *on_gains = (PENALTY * weight / total for weight in weights)
         S_bar, K_bar = np.zeros_like(S), np.zeros_like(K)
-        S_bar[near] = on_radii[:, None, None] * radii_bar / sizes[near].clip(min=1e-300) * S[near].conj()
+        S_bar[near] = on_radii[:, None, None] * radii_bar / sizes.clip(min=1e-300) * S[near].conj()
         K_bar[self.roll_off.beyond] = on_tail[:, None, None] * tail_bar
         KS_bar = (on_variances / variances)[:, None] * self.noise.variances * KS.conj()
         for weight, (_, bar), scale in zip(on_gains, gains, self.noise.gains, strict=True):
@@ -139,9 +142,7 @@ def _smooth_norms(M: Array) -> tuple[Array, Array]:
     size = np.linalg.norm(M, axis=(1, 2), keepdims=True).clip(min=1e-100)
     unit = M / size
     square = product(unit.conj().mT, unit)
-    power = square
-    for _ in range(NORM_SQUARINGS):
-        power = product(power, power)
+    power = squared(square, NORM_SQUARINGS)
     trace = (power.mT * square).sum(axis=(1, 2), keepdims=True).real.clip(min=1e-300)
     logarithm = np.log(size) + np.log(trace) / (2 ** (NORM_SQUARINGS + 1) + 2)
     return logarithm[:, 0, 0], product(unit, power).conj() / (trace * size)

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import lambertw
 
 import unbraid
+from unbraid.model.lti.matrices import spectral_radius, surely_under
 from unbraid.model.lti.sampling import sample
 from unbraid.model.lti.stability import unstable_poles
 
@@ -156,7 +157,6 @@ def test_sampling_method_in_capitals_is_the_same_method():
 @pytest.mark.parametrize("count", [1, 33, 49, 200])
 def test_a_sweep_in_blocks_agrees_with_a_solve_at_each_point(count, monkeypatch):
     monkeypatch.setattr("unbraid.model.lti.matrices.CACHE_ELEMENTS", 1)
-    monkeypatch.setattr("unbraid.model.lti.matrices.SWEEP_ELEMENTS", 7 * 3 * 90)
     rng = np.random.default_rng(0)
     A, B, C = rng.normal(size=(7, 7)), rng.normal(size=(7, 3)), rng.normal(size=(2, 7))
     points = 1j * np.geomspace(0.1, 10, count)
@@ -178,3 +178,12 @@ def test_a_shared_pole_is_realised_once_even_where_the_screening_prime_misleads(
     plant = unbraid.system(rows)
     assert plant.order == order == 4
     assert plant(1.0).real == pytest.approx(np.array([[1 / 2, 1 / 18], [1 / 2, 1 / 4]]))
+
+
+def test_the_quick_bound_of_a_spectral_radius_is_sound_and_useful():
+    rng = np.random.default_rng(0)
+    units = 10 ** rng.uniform(-6, 6, (500, 5, 1))
+    sizes = rng.uniform(0, 1, (500, 5, 5)) * rng.uniform(0, 0.8, (500, 1, 1)) * units / units.mT
+    radii, proved = spectral_radius(sizes), surely_under(sizes, 0.9)
+    assert radii[proved].max() < 0.9 < radii.max()
+    assert proved[radii < 0.05].all()

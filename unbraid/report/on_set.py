@@ -1,6 +1,7 @@
 """The report's tables and figures on plants that differ from the model."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -92,8 +93,7 @@ class OnSet:
 
     def steps(self, member: Member) -> Simulation:
         """A unit step of each reference, without the limits. Each plant is simulated once."""
-        key = member.model, member.errors.tobytes()
-        if key not in self._steps:
+        if (key := member.key) not in self._steps:
             duration = step_duration(self._loop, self.design.margins.response_times)
             self._steps[key] = steps_on(self._loop, self.plants, member, duration)
         return self._steps[key]
@@ -134,7 +134,7 @@ class OnSet:
         return PlantSet(self.design.problem)
 
     @cached_property
-    def _steps(self) -> dict[tuple[int, bytes], Simulation]:
+    def _steps(self) -> dict[Hashable, Simulation]:
         return {}
 
     @cached_property

@@ -1,7 +1,7 @@
 """The worst plants of a set for one controller: found on a grid, and confirmed by counting the poles."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -56,7 +56,7 @@ class WorstPlants:
         self.responses = SetResponse(plants, self.grid)
         self.K = self._feedback.frequency_response(self.grid)
         self.band = self.grid[self.grid < np.pi / sampled.dt]  # What the sampled loop sees.
-        self._confirmed: dict[tuple[int, bytes], Confirmed] = {}
+        self._confirmed: dict[Hashable, Confirmed] = {}
 
     @cached_property
     def proved(self) -> ProvedMargin:
@@ -87,7 +87,7 @@ class WorstPlants:
 
     def confirmed(self, found: Found) -> Confirmed:
         member = found.member
-        if (key := (member.model, member.errors.tobytes())) not in self._confirmed:
+        if (key := member.key) not in self._confirmed:
             plant, seems_stable = self.plants.measured_plant(member), math.isfinite(found.peak)
             seen, G = as_measured(plant, self._sampled.dt), self.responses([member]).G[0]
             designed = sampled = math.inf
