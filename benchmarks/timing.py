@@ -3,11 +3,14 @@
 import statistics
 import time
 
+from unbraid.model.lti.memory import forget
+
 
 def seconds(function, repeats=1):
-    """The median time of a call, and its last result."""
+    """The median time of a call, and its last result. No call profits from the results of an earlier one."""
     times = []
     for _ in range(repeats):
+        forget()
         start = time.perf_counter()
         result = function()
         times.append(time.perf_counter() - start)

@@ -3,6 +3,7 @@ from hypothesis import settings
 from support import WOOD_BERRY
 
 import unbraid
+from unbraid.model.lti.memory import forget
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -12,3 +13,11 @@ settings.load_profile("seeded")
 def wood_berry():
     """Each time constant equals its channel's delay: the textbook design."""
     return unbraid.design(WOOD_BERRY, time_constant=[1, 3], sample_time=0.1)
+
+
+@pytest.fixture
+def nothing_remembered():
+    """For a test that alters the product: it neither meets earlier results, nor leaves its own behind."""
+    forget()
+    yield
+    forget()

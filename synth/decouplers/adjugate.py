@@ -9,6 +9,7 @@ zeros of Q.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from unbraid.model.exact.state_space import realize
 from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.lti import loop
 from unbraid.model.lti.diagram import stacked
+from unbraid.model.lti.memory import remembered
 from unbraid.model.lti.reduction import MAX_CANCELLATION, cancellation, well_conditioned
 from unbraid.model.lti.system import System, append
 from unbraid.synth.decouplers.delay_zeros import blocked_outputs, unstable_zeros
@@ -96,12 +98,18 @@ class Adjugate:
         )
         return (self.remainder == 1 or poles <= MAX_DELAYED_POLES) and all(gains)
 
+    @cached_property
+    def _shared(self) -> System:
+        """Q, which no time constant changes."""
+        return _for_float32(realize(TransferMatrix([[self.remainder]], self.region.dt)))
+
     def least_map(self, output: int) -> Entry:
         """The delay and the all-pass factor that make a column of V causal and stable."""
         column = [entry for entry in self.columns.T.rows[output] if entry]
         delay = -min(entry.delay for entry in column)
         return Entry.delayed_by(delay) * self.region.all_pass(lcm(entry.den for entry in column))
 
+    @remembered
     def decoupler(self, time_constants: Sequence[float], factors: Sequence[Entry] = ()) -> Decoupler:
         """Each channel is multiplied by its factor, if there are any."""
         region, dt = self.region, self.region.dt
@@ -113,7 +121,7 @@ class Adjugate:
             filters.append(least * region.lag(time, order) / gain * (factors[j] if factors else 1))
         entries = self.columns @ TransferMatrix.diagonal(filters, dt)
         feedforward = _for_float32(realize(entries), MAX_UNCONDITIONED_ORDER)
-        shared = _for_float32(realize(TransferMatrix([[self.remainder]], dt)))
+        shared = self._shared
         response = append(*(realize(TransferMatrix([[part]], dt)) for part in filters))
         formulas = [formula(part, self.columns.variable) for part in filters]
         if self.invertible:

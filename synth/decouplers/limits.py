@@ -9,6 +9,7 @@ from unbraid.model.errors import UnsupportedError
 from unbraid.model.exact.state_space import entries_of, realize
 from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.lti.matrices import Array
+from unbraid.model.lti.memory import remembered
 from unbraid.model.lti.system import System
 from unbraid.synth.algebra.ring import Ring
 from unbraid.synth.algebra.size import too_large
@@ -47,7 +48,11 @@ def has_dead_time(plant: System) -> bool:
 
 def limits(plant: System, region: Region, held: Sequence[int] | None = None) -> Limits | None:
     """For a diagonal map onto the `held` outputs. None if they are not independent."""
-    held = tuple(range(plant.shape[0]) if held is None else held)
+    return _limits(plant, region, tuple(range(plant.shape[0]) if held is None else held))
+
+
+@remembered
+def _limits(plant: System, region: Region, held: tuple[int, ...]) -> Limits | None:
     if not has_dead_time(plant):
         return _rational(plant, region, held)
     entries, (p, m) = entries_of(plant).part(held), plant.shape

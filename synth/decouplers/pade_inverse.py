@@ -11,6 +11,7 @@ from unbraid.model.exact.state_space import entries_of, realize
 from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.lti import loop
 from unbraid.model.lti.matrices import Array
+from unbraid.model.lti.memory import remembered
 from unbraid.model.lti.reduction import Balanced, modal
 from unbraid.model.lti.system import System
 from unbraid.synth.decouplers.interface import Channel, Decoupler
@@ -57,6 +58,7 @@ class PadeInverse:
     def lag_orders(self) -> tuple[int, ...]:
         return self.inverse.lag_orders
 
+    @remembered
     def decoupler(self, time_constants: Sequence[float]) -> Decoupler:
         made, plant = self.inverse.decoupler(time_constants), self.inverse.plant
         pairs = zip(self.row_delays, made.formulas, strict=True)

@@ -13,6 +13,7 @@ from unbraid.model.errors import UnsupportedError
 from unbraid.model.exact.state_space import realize
 from unbraid.model.lti import loop
 from unbraid.model.lti.matrices import Array, rest_point
+from unbraid.model.lti.memory import remembered
 from unbraid.model.problem import Problem
 from unbraid.synth.decouplers.columns import Columns, Part
 from unbraid.synth.decouplers.interface import Inversion
@@ -105,6 +106,7 @@ def _prices(problem: Problem, inversion: Inversion) -> Array:
     return np.asarray(time * gains)
 
 
+@remembered
 def _effort(problem: Problem, inversion: Inversion) -> tuple[float, Array]:
     """The mean response time, and the peak gains of the two prices."""
     plant, (low, high, _) = problem.plant, problem.input_limits

@@ -10,12 +10,14 @@ import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg as la
 
 from unbraid.model.lti import loop, matrices
 from unbraid.model.lti.matrices import Array
+from unbraid.model.lti.memory import remembered
 from unbraid.model.lti.reduction import Balanced, modal
 from unbraid.model.lti.sampling import from_w_plane, w_plane
 from unbraid.model.lti.system import System, append
@@ -53,6 +55,7 @@ class _Candidate:
         return whole.mapped(np.diag(self.columns), np.diag(self.rows))
 
 
+@remembered
 def shaped_feedback(tuning: TuningModel, region: Region, most_effort: float) -> System | None:
     """u = K z. None if no trial is stable with the true delays."""
     delayed = len(tuning.plant.delays) and not tuning.plant.dt
@@ -83,6 +86,7 @@ class _Shaper:
             model = balanced.truncated(count) if count < len(balanced.weights) else model
         self.model = region.shifted(model, -1).mapped(np.diag(1 / tuning.rows), np.diag(1 / tuning.columns))
         self.response = self.model.frequency_response(tuning.grid)
+        self._shaped: dict[tuple[float, float], _Shaped] = {}
 
     def ranked(self) -> list[_Candidate]:
         """The best trial of each family, the best first."""
@@ -127,10 +131,26 @@ class _Shaper:
     def _trial(
         self, speed_factor: float, share: float, recovery: float | None, give_up: float
     ) -> _Candidate | None:
-        tuning, dt = self.tuning, self.tuning.plant.dt
-        speeds, (nz, m) = speed_factor * tuning.speeds, tuning.plant.shape
+        speeds, dt = speed_factor * self.tuning.speeds, self.tuning.plant.dt
         if dt and speeds.max() * dt > 2:
             return None
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # A poor solution shows in the poles and in the score.
+                if (key := (speed_factor, share)) not in self._shaped:
+                    self._shaped[key] = self._shape(speeds, share)
+                shaped = self._shaped[key]
+                core = shaped.stabiliser(recovery)
+                if loop.closed(shaped.plant, core).poles().real.max() >= 0:
+                    return None
+                core = self.region.shifted(from_w_plane(core, dt), -1)
+        except (np.linalg.LinAlgError, ValueError):
+            return None
+        trial = _Candidate(Score(math.inf), speed_factor, shaped.weight, core, shaped.rows, shaped.columns)
+        return self._scored(trial, give_up)
+
+    def _shape(self, speeds: Array, share: float) -> "_Shaped":
+        tuning, dt, (nz, m) = self.tuning, self.tuning.plant.dt, self.tuning.plant.shape
         rows, columns = tuning.scales(speeds)
         # Integrators go on the side with fewer signals, where all of them can be steered.
         direct = not dt and bool(tuning.plant.D[:nz].any())
@@ -138,17 +158,8 @@ class _Shaper:
         weight = from_w_plane(append(*parts), dt)
         columns = columns * tuning.used
         scaled = self.model.mapped(np.diag(rows), np.diag(columns))
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # A poor solution shows in the poles and in the score.
-                shaped = w_plane(self.region.shifted(weight * scaled if nz <= m else scaled * weight))
-                core = _stabiliser(shaped, recovery, float(speeds.mean()))
-                if loop.closed(shaped, core).poles().real.max() >= 0:
-                    return None
-                core = self.region.shifted(from_w_plane(core, dt), -1)
-        except (np.linalg.LinAlgError, ValueError):
-            return None
-        return self._scored(_Candidate(Score(math.inf), speed_factor, weight, core, rows, columns), give_up)
+        shaped = w_plane(self.region.shifted(weight * scaled if nz <= m else scaled * weight))
+        return _Shaped(shaped, float(speeds.mean()), weight, rows, columns)
 
     def _scored(self, trial: _Candidate, give_up: float) -> _Candidate:
         K = trial.feedback().frequency_response(self.tuning.grid)
@@ -185,20 +196,36 @@ def _weight(speed: float, share: float, roll_off: bool) -> System:
     return System(-3 * speed, 3 * speed, 1.0) * weight if roll_off else weight
 
 
-def _stabiliser(plant: System, recovery: float | None, speed: float) -> System:
-    """For positive feedback."""
-    A, B, C = matrices.balance(plant.A / speed, plant.B / speed, plant.C)
-    D, (p, m), q = plant.D, plant.shape, recovery or 1.0
-    R, S = np.eye(p) + D @ D.T, np.eye(m) + q * D.T @ D
-    Z = riccati(A.T, C.T, B @ B.T, R, B @ D.T)
-    X = riccati(A, B, q * C.T @ C, S, q * C.T @ D)
-    F = -la.solve(S, q * D.T @ C + B.T @ X)
-    if recovery:
-        L = la.solve(R, C @ Z + D @ B.T).T
-        return System(speed * (A + B @ F - L @ (C + D @ F)), speed * L, F)
-    squared = 1.1**2 * (1 + matrices.spectral_radius(X @ Z))  # Of γ, a tenth above its least value.
-    gain = squared * la.solve((1 - squared) * np.eye(len(A)) + Z @ X, Z @ C.T)
-    return System(speed * (A + B @ F + gain @ (C + D @ F)), speed * gain, B.T @ X, -D.T)
+@dataclass(frozen=True)
+class _Shaped:
+    """The weighted and scaled model at one speed. All its stabilisers share the filter's Riccati equation."""
+
+    plant: System
+    speed: float
+    weight: System
+    rows: Array
+    columns: Array
+
+    def stabiliser(self, recovery: float | None) -> System:
+        """For positive feedback."""
+        (A, B, C, R, Z), D, speed, q = self._filter, self.plant.D, self.speed, recovery or 1.0
+        S = np.eye(D.shape[1]) + q * D.T @ D
+        X = riccati(A, B, q * C.T @ C, S, q * C.T @ D)
+        F = -la.solve(S, q * D.T @ C + B.T @ X)
+        if recovery:
+            L = la.solve(R, C @ Z + D @ B.T).T
+            return System(speed * (A + B @ F - L @ (C + D @ F)), speed * L, F)
+        squared = 1.1**2 * (1 + matrices.spectral_radius(X @ Z))  # Of γ, a tenth above its least value.
+        gain = squared * la.solve((1 - squared) * np.eye(len(A)) + Z @ X, Z @ C.T)
+        return System(speed * (A + B @ F + gain @ (C + D @ F)), speed * gain, B.T @ X, -D.T)
+
+    @cached_property
+    def _filter(self) -> tuple[Array, Array, Array, Array, Array]:
+        """A, B and C in the time of the crossover, the weight of the outputs, and the filter's solution."""
+        plant, D = self.plant, self.plant.D
+        A, B, C = matrices.balance(plant.A / self.speed, plant.B / self.speed, plant.C)
+        R = np.eye(len(D)) + D @ D.T
+        return A, B, C, R, riccati(A.T, C.T, B @ B.T, R, B @ D.T)
 
 
 def riccati(A: Array, B: Array, Q: Array, R: Array, N: Array) -> Array:

@@ -15,6 +15,7 @@ import scipy.linalg as la
 
 from unbraid.model.lti import loop, matrices
 from unbraid.model.lti.matrices import Array
+from unbraid.model.lti.memory import remembered
 from unbraid.model.lti.stability import is_stable
 from unbraid.model.lti.stacks import product
 from unbraid.model.uncertainty.plant_set import Member, is_empirical
@@ -67,6 +68,11 @@ class Optimizer:
         thin = model.frequencies(PER_DECADE, PER_RADIAN)
         self.thin = set(np.searchsorted(model.grid, thin).clip(max=len(model.grid) - 1).tolist())
 
+    @property
+    def made_from(self) -> tuple[object, ...]:
+        return self.model, self.X, self.T
+
+    @remembered
     def rounds(self, start: Structure) -> list[Tuned]:
         """The start, which stabilises the model, and what each round made of it; the best first."""
         model, structure, K = self.model, start, start.response(self.model.grid)

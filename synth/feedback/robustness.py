@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -24,6 +24,8 @@ RIPPLE_POINTS, RIPPLE_REACH, MAX_RIPPLE_POINTS, LEAST_RADIANS = 5, 6, 400, 30
 MAX_GAIN = 1e9
 # A sample time that is still to be chosen is at most this share of the fastest response; shorter is quieter.
 LONGEST_SAMPLE = 0.1
+# The settings of the target that reach a tuning only through its speeds and its limits on noise, if at all.
+NOT_TUNED_FOR = ("precision", "discretization", "prewarp", "u_min", "u_max", "rate_max", "y_max")
 
 
 @dataclass(frozen=True, order=True)
@@ -73,6 +75,16 @@ class TuningModel:
             Gd = (problem.sensor * load if problem.sensor else load).frequency_response(self.grid)
             sizes = np.linalg.norm(self.rows[:, None] * self.size_near(speeds, Gd), axis=0)
             self.loads = np.concatenate([self.loads, Gd / sizes.clip(min=1e-300)], axis=2)
+
+    @property
+    def made_from(self) -> tuple[object, ...]:
+        """All that a tuning depends on. Other time constants, or another arithmetic, need no new one."""
+        problem = self.plants.problem
+        rest = {item.name: getattr(problem, item.name) for item in fields(problem)}
+        rest |= {"name": "", "source": "", "scenarios": (), "study": None, "controller": None}
+        rest["options"] = vars(problem.options) | {"time_constant": None}
+        rest["target"] = vars(problem.target) | dict.fromkeys(NOT_TUNED_FOR)
+        return rest, self.noise_weights, self.speeds, self.hold, self.used
 
     @property
     def resolved(self) -> float:

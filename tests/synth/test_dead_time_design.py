@@ -107,6 +107,7 @@ def test_a_fast_unstable_zero_beside_slow_lags_is_decoupled_exactly_in_float32()
     assert design.rounding_error < 1e-3
 
 
+@pytest.mark.usefixtures("nothing_remembered")
 def test_an_approximate_design_says_why_the_exact_one_failed(monkeypatch):
     monkeypatch.setattr(adjugate, "MAX_CANCELLATION", np.inf)
     first, second = unbraid.design(FAST_ZERO, precision="float32").notes[:2]
