@@ -5,6 +5,7 @@ import contextlib
 import html
 import io
 import warnings
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
 from unbraid.model.errors import InputError
@@ -15,6 +16,8 @@ if TYPE_CHECKING:
 # In SVG the viewer sets the text, in any script. The salt and the missing date keep the bytes the same.
 _SAVING: Any = {"svg.fonttype": "none", "svg.hashsalt": "unbraid", "text.parse_math": False}
 _METADATA = {"png": {"Software": None}, "svg": dict.fromkeys(["Creator", "Date", "Format", "Type"])}
+# Whether the figure that is being saved has all the ticks of an axis in one style.
+TICKS_ALIKE = ContextVar("ticks_alike", default=False)
 
 
 class Shown:
@@ -31,14 +34,18 @@ class Shown:
         return text
 
 
-def picture(figure: "Figure", kind: str) -> bytes:
-    """As "png" or "svg"."""
+def picture(figure: "Figure", kind: str, *, restyled: bool = False) -> bytes:
+    """As "png" or "svg". A figure that a user may have `restyled` is drawn tick by tick, which is slower."""
     import matplotlib
 
     content = io.BytesIO()
     with warnings.catch_warnings(), matplotlib.rc_context(_SAVING):
         warnings.filterwarnings("ignore", "Glyph")  # A name in a script that the font lacks is no fault.
-        figure.savefig(content, format=kind, dpi=90, metadata=_METADATA[kind])
+        before = TICKS_ALIKE.set(not restyled)
+        try:
+            figure.savefig(content, format=kind, dpi=90, metadata=_METADATA[kind])
+        finally:
+            TICKS_ALIKE.reset(before)
     return content.getvalue()
 
 

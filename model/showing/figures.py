@@ -9,6 +9,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from unbraid.model.lti.matrices import Array
 from unbraid.model.showing.display import picture
+from unbraid.model.showing.panel import Panel
 
 _STYLE: Any = {"text.parse_math": False, "font.size": 9, "axes.titlesize": 9.5}
 LONGEST_LABEL = 44
@@ -17,7 +18,7 @@ _P = ParamSpec("_P")
 
 class _NotebookFigure(Figure):
     def _repr_png_(self) -> bytes:
-        return picture(self, "png")
+        return picture(self, "png", restyled=True)
 
 
 def styled(function: Callable[_P, Figure]) -> Callable[_P, Figure]:
@@ -40,11 +41,18 @@ def panels(titles: Sequence[str], labels: Sequence[str], axis: str) -> tuple[Fig
         "top": 1 - 0.35 / height,
     }
     grid = figure.subplots(
-        len(labels), len(titles), sharex="col", squeeze=False, gridspec_kw=margins | {"wspace": 0.25}
+        len(labels),
+        len(titles),
+        squeeze=False,
+        subplot_kw={"axes_class": Panel},
+        gridspec_kw=margins | {"wspace": 0.25},
     )
     for column, title in zip(grid.T, titles, strict=True):
         column[0].set_title(printable(title), y=1.0)  # A given place saves measuring the text.
         column[-1].set_xlabel(axis)
+        for axes in column[:-1]:  # `subplots` could share the axis too, but makes minor ticks to hide them.
+            axes.sharex(column[-1])
+            axes.xaxis.set_tick_params(labelbottom=False)
     for axes, label in zip(grid[:, 0], labels, strict=True):
         axes.set_ylabel(printable(label))
     for axes in grid.flat:
