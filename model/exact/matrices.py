@@ -1,6 +1,5 @@
 """Exact state-space matrices of rational functions, and back."""
 
-import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +7,7 @@ import flint
 import numpy as np
 
 from unbraid.model.errors import InputError, UnsupportedError
+from unbraid.model.exact.echelon import guessed_echelon_form, primes_from
 from unbraid.model.exact.entry import Entry
 from unbraid.model.exact.rational import Exact, Poly, Rational, exact, factors, lcm, product, to_float
 from unbraid.model.exact.transfer import TransferMatrix, pivots
@@ -101,22 +101,23 @@ def observable_part(
 ) -> tuple[ExactMatrix, ExactMatrix, ExactMatrix]:
     """The states are the rows of the echelon form of the observability matrix.
 
-    Exact elimination is slow, so the rows that matter are first picked modulo a prime. Those are truly
-    independent, and that they are enough is checked exactly.
+    Exact elimination is slow, so the rows that matter are picked and reduced modulo primes. They are truly
+    independent, so no smaller basis will do, and that this one does is checked exactly.
     """
-    prime = LARGE_PRIME
+    primes = primes_from(LARGE_PRIME)
     while True:
-        rows = _independent_rows(A, C, prime)
+        rows = _independent_rows(A, C, prime := next(primes))
         if len(rows) == A.nrows():
             return A, B, C
-        basis = flint.fmpq_mat(len(rows), A.nrows(), [x for row in rows for x in row]).rref()[0]
+        basis = guessed_echelon_form(
+            flint.fmpq_mat(len(rows), A.nrows(), [x for row in rows for x in row]), prime
+        )
         keep = flint.fmpq_mat(A.nrows(), len(rows))
         for k, column in enumerate(pivots(basis, len(rows))):
             keep[column, k] = 1
         moved = basis * A
         if moved * keep * basis == moved and C * keep * basis == C:
             return moved * keep, basis * B, C * keep
-        prime = next(n for n in itertools.count(prime - 2, -2) if flint.fmpz(n).is_prime())
 
 
 def _independent_rows(A: ExactMatrix, C: ExactMatrix, prime: int) -> list[list[Exact]]:

@@ -1,12 +1,14 @@
 import math
 
 import control
+import flint
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import lambertw
 
 import unbraid
+from unbraid.model.exact.echelon import MAX_ELIMINATED_ROWS, guessed_echelon_form
 from unbraid.model.lti.matrices import spectral_radius, surely_under
 from unbraid.model.lti.sampling import sample
 from unbraid.model.lti.stability import unstable_poles
@@ -187,3 +189,19 @@ def test_the_quick_bound_of_a_spectral_radius_is_sound_and_useful():
     radii, proved = spectral_radius(sizes), surely_under(sizes, 0.9)
     assert radii[proved].max() < 0.9 < radii.max()
     assert proved[radii < 0.05].all()
+
+
+def test_the_echelon_form_from_residues_is_that_of_elimination():
+    rng, count = np.random.default_rng(0), MAX_ELIMINATED_ROWS + 4
+    parts = rng.integers(-99, 99, (count, count + 3, 2)).tolist()
+    rows = flint.fmpq_mat([[flint.fmpq(a, abs(b) + 1) for a, b in row] for row in parts])
+    assert guessed_echelon_form(rows, 2**61 - 1) == rows.rref()[0]
+
+
+def test_a_wrong_guess_of_the_echelon_form_is_noticed(monkeypatch):
+    """The first prime divides a gain, which so seems to be zero."""
+    lags = "*".join(f"(s+{k})" for k in range(1, MAX_ELIMINATED_ROWS + 2))
+    monkeypatch.setattr("unbraid.model.exact.matrices.LARGE_PRIME", 10007)
+    plant = unbraid.system([[f"1/({lags})", "10007/(s+1)"]])
+    assert plant.order == MAX_ELIMINATED_ROWS + 1
+    assert plant(0.0)[0, 1] == pytest.approx(10007)
