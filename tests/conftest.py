@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 from hypothesis import settings
 from support import WOOD_BERRY
@@ -7,6 +9,11 @@ from unbraid.model.lti.memory import forget
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """The imports live to the end, so the collector of cycles need not look through them again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -25,6 +25,8 @@ ON_BOUNDARY = 1e-9
 NEWTON_STEPS = 25
 # It has converged once a step is this share of the zero. A smaller imaginary part is then no part.
 CONVERGED = 1e-7
+# After a step of under this share, further ones would only follow the round-off.
+AT_REST = 1e-12
 # The relative step of the central difference, near the cube root of the round-off.
 DIFFERENCE_STEP = 1e-6
 # An iterate that has moved by more than this share has left the zero that its guess stood for.
@@ -80,7 +82,11 @@ def _newton_refined(system: System, guesses: Array) -> Array:
     with np.errstate(all="ignore"):
         for _ in range(NEWTON_STEPS):
             width = DIFFERENCE_STEP * np.minimum(np.abs(s), 1 / system.delays.max())
-            step = 2 * width * determinant(s) / (determinant(s + width) - determinant(s - width))
+            moving, step = np.abs(step) > AT_REST * np.abs(s), np.zeros_like(s)
+            if not moving.any():
+                break
+            here, above, below = determinant(s[moving] + np.outer([0, 1, -1], width[moving]))
+            step[moving] = 2 * width[moving] * here / (above - below)
             near = np.abs(s - step - start) < MAX_DRIFT * np.abs(start)
             s, start, step = (s - step)[near], start[near], step[near]
     return np.asarray(s[np.abs(step) < CONVERGED * np.abs(s)])
