@@ -59,16 +59,25 @@ def footprint(program: Program, members: int) -> Footprint:
     """`members` counts the numbers in the state, without the delay lines."""
     number_bytes, lines = np.dtype(DTYPES[program.precision]).itemsize, program.line_lengths
     sums = [program.stored(program.values[k]) for k in program.having(Kind.SUM)]
+    tables = [program.stored(program.values[k]) for k in program.having(Kind.LOOKUP)]
+    table_bytes = sum(map(len, {table.tobytes() for table in tables}))
+    # A weight from a table is always multiplied, and a blend is a + share (b - a).
+    sums += [np.full(table.shape[1], 2) for table in tables]
+    sums += [np.array([1, 2, 1])] * len(program.having(Kind.BLEND))
     terms = sum(map(len, sums))
     products = sum(int((np.abs(weights) != 1).sum()) for weights in sums)
     saturating_sums = len(sums) if program.precision == "fixed" else 0
-    handled = len(program.having(*STORED, Kind.TAP, Kind.PUSH, *COMPARING)) + saturating_sums
+    handled = (
+        len(program.having(*STORED, Kind.TAP, Kind.PUSH, Kind.SELECT, Kind.FLOOR, *COMPARING))
+        + saturating_sums
+    )
     two_sided = len(program.having(Kind.CLAMP)) + saturating_sums
     base, per_term, per_value = _CODE_BYTES[program.precision]
+    code_bytes = base + per_term * terms + per_value * handled
     return Footprint(
         ram_bytes=number_bytes * (members + sum(lines.values())) + _INDEX_BYTES * len(lines),
-        flash_bytes=round(base + per_term * terms + per_value * handled + number_bytes * products, -2),
+        flash_bytes=round(code_bytes + number_bytes * products + table_bytes, -2),
         multiplications=products,
         additions=sum(max(len(weights) - 1, 0) for weights in sums),
-        comparisons=2 * two_sided + len(program.having(Kind.MIN, Kind.MAX)),
+        comparisons=2 * two_sided + len(program.having(Kind.MIN, Kind.MAX, Kind.SELECT)),
     )

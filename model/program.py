@@ -4,7 +4,7 @@ The simulator compiles a program and the code generator prints it, which is why 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from functools import cached_property
@@ -27,21 +27,31 @@ _NOTHING = np.zeros(0)
 
 class Kind(Enum):
     INPUT = auto()
+    SETTING = auto()  # An input that is set before the step, and holds. It starts at its one number.
     CONSTANT = auto()  # Its one number.
     OFFSET = auto()  # A constant that a start at another operating point replaces.
     STATE = auto()  # Starts at its one number. In generated code, states of one name form an array.
     RESIDUE = auto()  # A state that carries round-off, and would be zero without it.
-    TAP = auto()  # What went into delay line `slot`, its one number of samples ago.
+    # What went into delay line `slot`, its first number of samples ago. A source adds to that lag, which then
+    # never passes the second number.
+    TAP = auto()
     PUSH = auto()  # Sends its source into delay line `slot`.
     SUM = auto()  # Weighted by its numbers, and added from left to right.
+    # A sum of all sources but the first. Its numbers are a table, of which that source plus `slot` is the
+    # row.
+    LOOKUP = auto()
+    BLEND = auto()  # The first source, and as much of the way to the second as the third says, from 0 to 1.
+    SELECT = auto()  # The second source if the first is positive, and else the third.
     CLAMP = auto()  # The first source, kept between the second and the third.
     MIN = auto()
     MAX = auto()
     ROUND = auto()  # To the nearest whole number.
+    FLOOR = auto()  # The whole part of a number that is not negative.
 
 
 COMPARING = (Kind.CLAMP, Kind.MIN, Kind.MAX)
 STORED = (Kind.STATE, Kind.RESIDUE)
+WEIGHTED = (Kind.SUM, Kind.LOOKUP)
 
 
 class Port(NamedTuple):
@@ -52,8 +62,9 @@ class Port(NamedTuple):
 
 
 class Role(Enum):
-    """What a value is to the plant input that its port names."""
+    """What a value is to the plant input that its port names, or to the whole program."""
 
+    FRESH = auto()  # The state that is one in the first sample after a start, and zero otherwise.
     PREVIOUS = auto()  # The state that holds the input of the last sample.
     LOWER_LIMIT = auto()
     UPPER_LIMIT = auto()
@@ -76,6 +87,11 @@ class Value(NamedTuple):
     shift: int = 0  # and a sum is worked out with this many more bits.
     port: Port | None = None  # The signal of an input, of an offset, or of a value with a role.
     role: Role | None = None
+
+    @property
+    def terms(self) -> tuple[int, ...]:
+        """The sources that the numbers weigh."""
+        return self.sources[1:] if self.kind is Kind.LOOKUP else self.sources
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +116,32 @@ class Program:
         return {v.port: k for k, v in enumerate(self.values) if v.port and v.kind is Kind.INPUT}
 
     @cached_property
+    def settings(self) -> dict[str, list[int]]:
+        """The positions of the settings, by the name of their vector."""
+        found: dict[str, list[int]] = {}
+        for k in self.having(Kind.SETTING):
+            port = self.values[k].port
+            assert port
+            found.setdefault(port.vector, []).append(k)
+        return found
+
+    @cached_property
+    def given(self) -> list[int]:
+        """The positions of all that the caller gives: the inputs, and after them the settings."""
+        return [*self.having(Kind.INPUT), *(k for vector in self.settings.values() for k in vector)]
+
+    @cached_property
+    def steering(self) -> dict[int, float]:
+        """The values that follow from the schedule's parameters alone, as those are set now."""
+        known = {k: float(self.values[k].numbers[0]) for k in self.settings.get("p", ())}
+        constants = {k: float(self.values[k].numbers[0]) for k in self.having(Kind.CONSTANT)} if known else {}
+        for k, value in enumerate(self.values if known else ()):
+            given = [known.get(source, constants.get(source)) for source in value.sources]
+            if value.kind in _EVALUATIONS and None not in given and known.keys() & set(value.sources):
+                known[k] = float(_EVALUATIONS[value.kind](value, *given))
+        return known
+
+    @cached_property
     def line_lengths(self) -> dict[int, int]:
         """The samples that each delay line must hold, by its slot."""
         lengths: dict[int, int] = {}
@@ -121,7 +163,7 @@ class Program:
         """The numbers of a value as the target holds them."""
         if self.precision != "fixed":
             return value.numbers.astype(DTYPES[self.precision], copy=False)
-        exponents = [self.values[k].exponent for k in value.sources] or [0]
+        exponents = [self.values[k].exponent for k in value.terms] or [0]
         return np.ldexp(value.numbers, np.add(exponents, value.shift - value.exponent)).astype(np.int32)
 
     def units(self, positions: Sequence[int]) -> Array:
@@ -129,17 +171,46 @@ class Program:
         return np.asarray(np.ldexp(1.0, [self.values[k].exponent for k in positions]))
 
     def without_limits(self) -> "Program":
-        """The same arithmetic, with every clamp passing its source on."""
+        """The same arithmetic, with every clamp of a signal passing its source on."""
         values = (
             v._replace(kind=Kind.SUM, sources=v.sources[:1], numbers=np.ones(1))
-            if v.kind is Kind.CLAMP
+            if v.kind is Kind.CLAMP and k not in self.steering
             else v
-            for v in self.values
+            for k, v in enumerate(self.values)
         )
         return replace(self, values=tuple(values))
 
+    def holding(self, vector: str, levels: ArrayLike) -> "Program":
+        """With a setting at these levels."""
+        return self._with_numbers(dict(zip(self.settings[vector], np.asarray(levels).tolist(), strict=True)))
+
+    def at_rest(self, parameters: ArrayLike, levels: Sequence[Array], disturbances: Array) -> "Program":
+        """As the generated code is with these settings, after a start from these `levels` of r, y and u."""
+        numbers = {k: 1.0 for k, value in enumerate(self.values) if value.role is Role.FRESH}
+        numbers |= dict(zip(self.settings.get("d", ()), disturbances.tolist(), strict=True))
+        for k, value in enumerate(self.values):
+            if value.port and (value.kind is Kind.OFFSET or value.role is Role.PREVIOUS):
+                numbers[k] = float(levels["ryu".index(value.port.vector)][value.port.position])
+        return self._with_numbers(numbers).holding("p", parameters)
+
+    @property
+    def is_started(self) -> bool:
+        """Whether its first sample takes the settings for those under which the plant rests."""
+        return any(value.role is Role.FRESH and value.numbers[0] for value in self.values)
+
+    def _with_numbers(self, numbers: Mapping[int, float]) -> "Program":
+        values = list(self.values)
+        for k, number in numbers.items():
+            unit = 2.0 ** values[k].exponent
+            held = as_target(np.array([number / unit]), self.precision).astype(float)
+            values[k] = values[k]._replace(numbers=held * unit)
+        return replace(self, values=tuple(values))
+
     def linear(self, dt: float) -> System:
-        """What the program computes if no clamp acts and no sum is rounded, about its operating point."""
+        """What the program computes if no clamp acts and no sum is rounded, about its operating point.
+
+        The settings stay as they are, and a selection takes the way that it takes in a running loop.
+        """
         states, inputs, delayed = (self.having(kind) for kind in (Kind.STATE, Kind.INPUT, Kind.TAP))
         n, m, count = len(states), len(inputs), len(delayed)
         # Each value as a row of weights on these.
@@ -147,9 +218,8 @@ class Program:
         rows = np.zeros((len(self.values), len(unknowns)))
         rows[unknowns, range(len(unknowns))] = 1
         for k, value in enumerate(self.values):
-            if value.sources:
-                picked = rows[list(value.sources)]
-                rows[k] = value.numbers @ picked if value.kind is Kind.SUM else picked[0]
+            if value.sources and value.kind is not Kind.TAP:
+                rows[k] = self._slopes(value) @ rows[list(value.sources)]
         pushes = {self.values[k].slot: k for k in self.having(Kind.PUSH)}
         taps = [self.values[k] for k in delayed]
         top = rows[[self.updates[k] for k in states]]
@@ -157,9 +227,42 @@ class Program:
         core = System(top[:, :n], top[:, n:], bottom[:, :n], bottom[:, n:], dt=dt)
         if not count:
             return core.pruned()
-        lines = delayed_copies([(k, float(tap.numbers[0]) * dt) for k, tap in enumerate(taps)], count, dt)
+        lags = [float(tap.numbers[0]) + sum(self.steering[k] for k in tap.sources) for tap in taps]
+        lines = delayed_copies([(k, lag * dt) for k, lag in enumerate(lags)], count, dt)
         blocks = {f"out:{len(self.outputs)} sent": (core, "given, late"), "late": (lines, "sent")}
         return diagram({"given": m}, blocks, "out").pruned()
+
+    def _slopes(self, value: Value) -> Array:
+        """How a value changes with each of its sources."""
+        match value.kind:
+            case Kind.SUM:
+                return value.numbers
+            case Kind.LOOKUP:
+                return np.append(0.0, value.numbers[int(self.steering[value.sources[0]]) + value.slot])
+            case Kind.BLEND:
+                share = self.steering[value.sources[2]]
+                return np.array([1 - share, share, 0])
+        return np.eye(1, len(value.sources), 2 if value.kind is Kind.SELECT else 0).ravel()
+
+
+_EVALUATIONS: dict[Kind, Callable[..., float]] = {
+    Kind.SUM: lambda value, *terms: value.numbers @ terms,
+    Kind.LOOKUP: lambda value, row, *terms: value.numbers[int(row) + value.slot] @ terms,
+    Kind.BLEND: lambda _, first, second, share: first + share * (second - first),
+    Kind.CLAMP: lambda _, source, low, high: min(max(source, low), high),
+    Kind.MIN: lambda _, *both: min(both),
+    Kind.MAX: lambda _, *both: max(both),
+    Kind.FLOOR: lambda _, source: math.floor(source),
+}
+
+
+def as_target(numbers: Array, precision: str) -> Array:
+    """Numbers in the target's units as its type, rounded as the generated interface rounds them."""
+    if precision == "fixed":
+        numbers = np.nan_to_num(numbers).clip(-INT_MAX, INT_MAX)
+        numbers = numbers + np.copysign(0.5, numbers)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return numbers.astype(DTYPES[precision])
 
 
 @dataclass
@@ -170,10 +273,26 @@ class Builder:
     values: list[Value] = field(default_factory=list)
     updates: dict[int, int] = field(default_factory=dict)
     lines: int = 0
+    fresh: int | None = None
     sums: dict[tuple[tuple[int, ...], bytes], int] = field(default_factory=dict)  # None is made twice.
 
     def inputs(self, name: str, count: int) -> list[int]:
         return [self._add(Value(Kind.INPUT, f"{name}[{k}]", port=Port(name, k))) for k in range(count)]
+
+    def settings(self, vector: str, levels: ArrayLike) -> list[int]:
+        return [
+            self._add(Value(Kind.SETTING, "", numbers=self._rounded([level]), port=Port(vector, k)))
+            for k, level in enumerate(np.asarray(levels))
+        ]
+
+    def at_start(self, name: str, source: int) -> int:
+        """What the source was in the first sample after a start; zero if there has been none."""
+        if self.fresh is None:
+            self.fresh = self._add(Value(Kind.STATE, "fresh", numbers=np.zeros(1), role=Role.FRESH))
+            self.updates[self.fresh] = self.number(Kind.CONSTANT, "", 0)
+        kept = self.number(Kind.STATE, "at_start")
+        self.updates[kept] = self.select(name, self.fresh, source, kept)
+        return self.updates[kept]
 
     def number(self, kind: Kind, name: str, number: float = 0.0) -> int:
         return self._add(Value(kind, name, numbers=self._rounded([number])))
@@ -199,6 +318,18 @@ class Builder:
         if (key := (terms, numbers.tobytes())) not in self.sums:
             self.sums[key] = self._add(Value(Kind.SUM, name, terms, numbers))
         return self.sums[key]
+
+    def lookup(self, name: str, row: int, offset: int, sources: Sequence[int], table: Array) -> int:
+        return self._add(Value(Kind.LOOKUP, name, (row, *sources), self._rounded(table), offset))
+
+    def blend(self, name: str, first: int, second: int, share: int) -> int:
+        return self._add(Value(Kind.BLEND, name, (first, second, share)))
+
+    def select(self, name: str, condition: int, chosen: int, otherwise: int) -> int:
+        return self._add(Value(Kind.SELECT, name, (condition, chosen, otherwise)))
+
+    def floor(self, name: str, source: int) -> int:
+        return self._add(Value(Kind.FLOOR, name, (source,)))
 
     def shifted(self, name: str, sources: Sequence[int], amounts: Array) -> list[int]:
         """Each source plus a constant."""
@@ -227,6 +358,10 @@ class Builder:
         lags = np.asarray(lag, np.int64)[..., None]
         return self._add(Value(Kind.TAP, "", numbers=lags, slot=line))
 
+    def moving_tap(self, name: str, line: int, lag: int, more: int, longest: int) -> int:
+        """With the lag of the value `lag`, which is at most `longest`, and `more` samples."""
+        return self._add(Value(Kind.TAP, name, (lag,), np.array([more, longest + more], np.int64), line))
+
     def push(self, line: int, source: int) -> None:
         self._add(Value(Kind.PUSH, "", (source,), slot=line))
 
@@ -245,12 +380,13 @@ class Builder:
     def program(self, outputs: Sequence[int]) -> Program:
         """Without the values that no output needs."""
         pushes = {value.slot: k for k, value in enumerate(self.values) if value.kind is Kind.PUSH}
-        needed, pending = set(), [*outputs, *(k for k, v in enumerate(self.values) if v.kind is Kind.INPUT)]
+        given = [k for k, value in enumerate(self.values) if value.kind in (Kind.INPUT, Kind.SETTING)]
+        needed, pending = set(), [*outputs, *given]
         while pending:
             if (k := pending.pop()) not in needed:
                 needed.add(k)
                 value = self.values[k]
-                pending += [pushes[value.slot]] if value.kind is Kind.TAP else value.sources
+                pending += [*value.sources, *([pushes[value.slot]] if value.kind is Kind.TAP else [])]
                 if k in self.updates:
                     pending.append(self.updates[k])
         moved = {old: new for new, old in enumerate(sorted(needed))}

@@ -1,5 +1,6 @@
 """A discrete system as part of a program."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from unbraid.model.lti.matrices import Array
 from unbraid.model.lti.system import System, split_samples
 from unbraid.model.program import Builder, Kind, Program
+from unbraid.model.schedule.position import Position, varies
 
 # A state that moves by more than this share per sample may be computed in one sum, which saves an addition.
 # Its pole's distance from 1 then loses at most five bits to the rounding of the coefficient.
@@ -18,32 +20,35 @@ class Section:
 
     A row is computed when it is first needed. `factor` may add rows, and a column for each row, so that rows
     share their work. With `compensated`, each state carries the round-off of its sum along (Kahan).
+
+    There is one system, or with a `position` one for each point of its grid. `matrix` has one for each.
     """
 
     def __init__(
         self,
         builder: Builder,
-        system: System,
+        systems: Sequence[System],
         *,
+        position: Position | None = None,
         factor: Callable[[Array], Array] | None = None,
         compensated: Sequence[bool] = (),
     ) -> None:
-        self.builder, self.system, self.folds = builder, system, factor is not None
-        (p, m), n = system.shape, system.order
-        direct = np.hstack([system.C, system.D])
+        self.builder, self.position, self.folds = builder, position, factor is not None
+        (p, m), n = systems[0].shape, systems[0].order
+        self.output_count = p
+        direct = np.array([np.hstack([system.C, system.D]) for system in systems])
         feeds: dict[bytes, int] = {}  # Delays of the same signal share a line.
         # Adding 0.0 turns -0.0 into 0.0, so that equal rows have equal bytes.
-        senders = [feeds.setdefault((row + 0.0).tobytes(), k) for k, row in enumerate(direct[p:], p)]
+        senders = [feeds.setdefault((direct[:, k] + 0.0).tobytes(), k) for k in range(p, direct.shape[1])]
         self.lines = {row: builder.line() for row in feeds.values()}
-        whole, fraction = split_samples(system.delays / system.dt)
-        self.reads = [
-            (self.lines[row], int(w), f) for row, w, f in zip(senders, whole, fraction, strict=True)
-        ]
-        matrix = np.vstack([direct[[*range(p), *self.lines]], np.hstack([system.A - np.eye(n), system.B])])
+        samples = np.array([system.delays / system.dt for system in systems])
+        self.reads = [(self.lines[row], lags) for row, lags in zip(senders, samples.T, strict=True)]
+        changes = np.array([np.hstack([system.A - np.eye(n), system.B]) for system in systems])
+        matrix = np.concatenate([direct[:, [*range(p), *self.lines]], changes], axis=1)
         self.names = [f"out{k}" for k in range(p)] + [f"into{line}" for line in self.lines.values()]
         self.names += [f"dx{k}" for k in range(n)]
-        self.matrix, self.width = factor(matrix) if factor else matrix, matrix.shape[1]
-        self.names += [f"sum{k}" for k in range(len(self.matrix) - len(matrix))]
+        self.matrix, self.width = factor(matrix) if factor else matrix, matrix.shape[2]
+        self.names += [f"sum{k}" for k in range(self.matrix.shape[1] - matrix.shape[1])]
         self.states = [builder.number(Kind.STATE, "x") for _ in range(n)]
         self.compensated = list(compensated) or [False] * n
         # The value of each column that has been computed in this sample.
@@ -57,17 +62,17 @@ class Section:
         self.known |= dict(enumerate(inputs, len(self.states) + first))
 
     def outputs(self, rows: Sequence[int] | None = None) -> list[int]:
-        return [self._column(self.width + row) for row in rows or range(self.system.shape[0])]
+        return [self._column(self.width + row) for row in rows or range(self.output_count)]
 
     def advance(self) -> None:
         """End the sample. `outputs` are then those of the next one, but for the direct term."""
-        builder, p, count = self.builder, self.system.shape[0], len(self.lines)
+        builder, p, count = self.builder, self.output_count, len(self.lines)
         sent = [self._column(self.width + p + k) for k in range(count)]
         new = {}
         for k, state in enumerate(self.states):
-            row = self.matrix[p + count + k]
-            if self.folds and not self.compensated[k] and abs(row[k]) > FOLD_ABOVE:
-                new[k] = builder.updates[state] = self._sum(f"next{k}", row + np.eye(1, len(row), k)[0])
+            row = self.matrix[:, p + count + k]
+            if self.folds and not self.compensated[k] and np.abs(row[:, k]).min() > FOLD_ABOVE:
+                new[k] = builder.updates[state] = self._sum(f"next{k}", row + np.eye(1, row.shape[1], k))
                 continue
             step = self._column(self.width + p + count + k)
             if self.compensated[k]:
@@ -86,21 +91,43 @@ class Section:
         if column in self.known:
             return self.known[column]
         if column >= self.width:
-            value = self._sum(self.names[column - self.width], self.matrix[column - self.width])
+            value = self._sum(self.names[column - self.width], self.matrix[:, column - self.width])
         else:
             value = self._delayed(column - self.first_delayed)
         return self.known.setdefault(column, value)
 
     def _delayed(self, k: int) -> int:
         """A fraction of a sample is interpolated between two taps."""
-        line, lag, fraction = self.reads[k]
+        line, samples = self.reads[k]
+        if varies(samples):
+            return self._moving(f"delayed{k}", line, samples)
+        whole, part = split_samples(samples[0])
+        lag, fraction = int(whole), float(part)
         weights = [1 - fraction, fraction] if fraction else [1]
         taps = [self._tap(line, lag - self.samples_advanced + older) for older in range(len(weights))]
         return self.builder.sum(f"delayed{k}", taps, weights)
 
-    def _sum(self, name: str, row: Array) -> int:
-        used = row.nonzero()[0]
-        return self.builder.sum(name, [self._column(k) for k in used.tolist()], row[used])
+    def _moving(self, name: str, line: int, samples: Array) -> int:
+        """A delay that changes over the grid."""
+        assert self.position
+        builder, samples = self.builder, np.add(*split_samples(samples))
+        # Round-off must not take the lag beyond the line.
+        least, most = math.floor(samples.min()), math.ceil(samples.max())
+        bounds = (builder.number(Kind.CONSTANT, "", bound) for bound in (least, most))
+        lag = builder.clamp(f"{name}_lag", self.position.number(f"{name}_samples", samples), *bounds)
+        whole = builder.floor(f"{name}_whole", lag)
+        newer, older = (
+            builder.moving_tap(f"{name}_{end}", line, whole, more - self.samples_advanced, most)
+            for more, end in enumerate(("newer", "older"))
+        )
+        return builder.blend(name, newer, older, builder.sum(f"{name}_share", [lag, whole], [1, -1]))
+
+    def _sum(self, name: str, rows: Array) -> int:
+        used = np.flatnonzero(rows.any(axis=0))
+        sources = [self._column(k) for k in used.tolist()]
+        if self.position:
+            return self.position.sum(name, sources, rows[:, used])
+        return self.builder.sum(name, sources, rows[0, used])
 
     def _tap(self, line: int, lag: int) -> int:
         if (line, lag) not in self.taps:
@@ -114,7 +141,7 @@ def program_of(system: System, before: Array, after: Array, *, ahead: bool = Fal
     With `ahead`, it has no direct term, and the program returns the outputs of the next sample.
     """
     builder = Builder()
-    section = Section(builder, system)
+    section = Section(builder, [system])
     section.give(builder.shifted("moved", builder.inputs("u", system.shape[1]), -before))
     if ahead:
         section.advance()

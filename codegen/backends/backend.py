@@ -73,6 +73,22 @@ class Backend(ABC):
         """The greater of the two."""
 
     @abstractmethod
+    def select(self, condition: str, chosen: str, otherwise: str) -> str:
+        """`chosen` if the number `condition` is positive."""
+
+    @abstractmethod
+    def index(self, value: str, more: int = 0) -> str:
+        """A whole number of the program's type, plus `more`, as an index."""
+
+    @abstractmethod
+    def floor(self, value: str, bits: int) -> str:
+        """The whole part of a value that is not negative. In fixed point it has `bits` after the point."""
+
+    @abstractmethod
+    def table_entry(self, table: str, row: str, column: int) -> str:
+        """An element of one of the step's constant tables. `row` is an index."""
+
+    @abstractmethod
     def wrap(self, index: str, count: int, length: int) -> str:
         """(index + count) modulo length, where the sum is less than twice the length."""
 

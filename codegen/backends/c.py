@@ -42,6 +42,18 @@ class C(Backend):
     def maximum(self, first: str, second: str) -> str:
         return f"{self.name}_max({first}, {second})"
 
+    def select(self, condition: str, chosen: str, otherwise: str) -> str:
+        return f"({condition} > {self.literal(0)}) ? {chosen} : {otherwise}"
+
+    def index(self, value: str, more: int = 0) -> str:
+        return f"(uint32_t){value} + {more}u" if more else f"(uint32_t){value}"
+
+    def floor(self, value: str, bits: int) -> str:
+        return f"{value} / {2**bits}" if self.fixed else f"({self.number_type})(int32_t){value}"
+
+    def table_entry(self, table: str, row: str, column: int) -> str:
+        return f"{table}[{row}][{column}]"
+
     def wrap(self, index: str, count: int, length: int) -> str:
         return f"{self.name}_wrap({index} + {count}u, {length}u)"
 

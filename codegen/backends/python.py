@@ -38,6 +38,18 @@ class Python(Backend):
     def maximum(self, first: str, second: str) -> str:
         return f"max({first}, {second})"
 
+    def select(self, condition: str, chosen: str, otherwise: str) -> str:
+        return f"{chosen} if {condition} > 0 else {otherwise}"
+
+    def index(self, value: str, more: int = 0) -> str:
+        return f"{value} + {more}" if more else value
+
+    def floor(self, value: str, bits: int) -> str:
+        return f"{value} >> {bits}" if self.fixed else f"int({value})"
+
+    def table_entry(self, table: str, row: str, column: int) -> str:
+        return f"_{table.upper()}[{row}][{column}]"
+
     def wrap(self, index: str, count: int, length: int) -> str:
         return f"({index} + {count}) % {length}"
 

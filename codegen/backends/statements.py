@@ -31,6 +31,7 @@ class Statements(NamedTuple):
     temporaries: list[str]  # The names that the lines define, for a language that declares them first.
     arrays: dict[str, int]  # The length of each array of the state that the lines use, but for delay lines.
     helpers: set[Helper]
+    tables: dict[str, list[list[str]]]  # Constants of a schedule, as rows of literals.
 
 
 class _Store(NamedTuple):
@@ -71,7 +72,7 @@ def statements(program: Program, language: Backend, results: Sequence[Port] = ()
     for k, output in enumerate(program.outputs):
         target = language.element(*results[k]) if results else writer.in_state(OUTPUT_ARRAY, k)
         writer.assign(target, writer.texts[output])
-    return Statements(writer.lines, writer.temporaries, dict(writer.arrays), writer.helpers)
+    return Statements(writer.lines, writer.temporaries, dict(writer.arrays), writer.helpers, writer.tables)
 
 
 class _Writer:
@@ -85,6 +86,7 @@ class _Writer:
         self.places: dict[int, str] = {}  # Where in the state the value at a position is kept.
         self.arrays: Counter[str] = Counter()
         self.helpers: set[Helper] = set()
+        self.tables: dict[str, list[list[str]]] = {}
         # Pruning leaves gaps among the slots of the delay lines, so the lines are numbered anew.
         self.line_numbers = {slot: k for k, slot in enumerate(program.line_lengths)}
         self.pushed: set[int] = set()
@@ -95,7 +97,7 @@ class _Writer:
             text = self.language.element(*value.port)
         elif value.kind is Kind.CONSTANT:
             text = self.language.literal(self.program.stored(value)[0])
-        elif value.kind in (Kind.OFFSET, *STORED):
+        elif value.kind in (Kind.SETTING, Kind.OFFSET, *STORED):
             text = self.places[len(self.texts)] = self._reserve(value)
         elif value.kind is Kind.PUSH:
             self._push(value)
@@ -122,13 +124,15 @@ class _Writer:
         return name
 
     def _name(self, value: Value) -> str:
-        if value.kind is Kind.TAP:
+        if value.kind is Kind.TAP and not value.sources:
             return f"line{self.line_numbers[value.slot]}_ago{value.numbers[0]}"
         return value.name
 
     def _reserve(self, value: Value) -> str:
         if value.port is None:
             array, index = value.name, self.arrays[value.name]
+        elif value.kind is Kind.SETTING:
+            array, index = value.port
         elif value.kind is Kind.OFFSET:
             array, index = rest_array(value.port.vector), value.port.position
         else:
@@ -140,12 +144,20 @@ class _Writer:
         sources = [self.texts[k] for k in value.sources]
         match value.kind:
             case Kind.SUM:
-                return self._sum(value, sources)
+                return self._sum(self._terms(value, sources), value.shift)
+            case Kind.LOOKUP:
+                return self._sum(self._terms_from_table(value, *sources), value.shift)
+            case Kind.BLEND:
+                return self._blend(*sources, bits=-self.program.values[value.sources[2]].exponent)
+            case Kind.SELECT:
+                return self.language.select(*sources)
+            case Kind.FLOOR:
+                return self.language.floor(sources[0], -self.program.values[value.sources[0]].exponent)
             case Kind.TAP:
                 age = int(value.numbers[0])
                 if value.slot in self.pushed:  # The newest sample is then this step's.
                     age += 1
-                return self._sample(value.slot, self.program.line_lengths[value.slot] - age)
+                return self._sample(value.slot, self.program.line_lengths[value.slot] - age, *sources)
             case Kind.CLAMP:
                 self.helpers.add(Helper.CLAMP)
                 return self.language.clamp(*sources)
@@ -157,7 +169,7 @@ class _Writer:
                 return self.language.maximum(*sources)
         raise NotImplementedError(f"A value of kind {value.kind.name} exists only in simulation.")
 
-    def _sum(self, value: Value, sources: list[str]) -> str:
+    def _terms(self, value: Value, sources: list[str]) -> list[str]:
         language, terms = self.language, list[str]()
         for weight, source in zip(self.program.stored(value), sources, strict=True):
             term = language.widen(source) if language.fixed else source
@@ -167,13 +179,38 @@ class _Writer:
                 terms.append(f"- {term}" if weight < 0 else f"+ {term}")
             else:
                 terms.append(f"-{term}" if weight < 0 else term)
-        terms = terms or [language.literal(0)]
+        return terms or [language.literal(0)]
+
+    def _terms_from_table(self, value: Value, row: str, *sources: str) -> list[str]:
+        language = self.language
+        rows = [[language.literal(weight) for weight in weights] for weights in self.program.stored(value)]
+        name = next(
+            (name for name, known in self.tables.items() if known == rows), f"table{len(self.tables)}"
+        )
+        self.tables[name], terms = rows, list[str]()
+        for k, source in enumerate(sources):
+            weight = language.table_entry(name, language.index(row, value.slot), k)
+            terms.append(
+                f"{'+ ' if k else ''}({weight} * {language.widen(source) if language.fixed else source})"
+            )
+        return terms
+
+    def _blend(self, first: str, second: str, share: str, *, bits: int) -> str:
+        if not self.language.fixed:
+            return f"{first} + ({share} * ({second} - {first}))"
+        first, second, share = map(self.language.widen, (first, second, share))
+        return self._sum(
+            [f"({self.language.literal(2**bits)} * {first})", f"+ ({share} * ({second} - {first}))"], bits
+        )
+
+    def _sum(self, terms: list[str], shift: int) -> str:
+        language = self.language
         lines = [" ".join(terms[k : k + TERMS_PER_LINE]) for k in range(0, len(terms), TERMS_PER_LINE)]
         if not language.fixed:
             return language.continued(lines)
-        if value.shift:
+        if shift:
             self.helpers.add(Helper.SCALE)
-            return language.scale(lines, value.shift)
+            return language.scale(lines, shift)
         self.helpers.add(Helper.SATURATE)
         return language.saturate(lines)
 
@@ -184,12 +221,14 @@ class _Writer:
         self.assign(self._after_head(value.slot, 0), self._after_head(value.slot, 1))
         self.pushed.add(value.slot)
 
-    def _sample(self, slot: int, count: int) -> str:
-        return self.in_state(f"line{self.line_numbers[slot]}", self._after_head(slot, count))
+    def _sample(self, slot: int, count: int, less: str = "") -> str:
+        return self.in_state(f"line{self.line_numbers[slot]}", self._after_head(slot, count, less))
 
-    def _after_head(self, slot: int, count: int) -> str:
+    def _after_head(self, slot: int, count: int, less: str = "") -> str:
         head = self.in_state("head", self.line_numbers[slot])
-        if not count:
+        if less:
+            head = f"{head} - {self.language.index(less)}"
+        elif not count:
             return head
         self.helpers.add(Helper.WRAP)
         return self.language.wrap(head, count, self.program.line_lengths[slot])

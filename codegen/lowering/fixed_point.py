@@ -4,6 +4,7 @@ Each value gets a power of two as its unit, from the range that it can reach.
 """
 
 import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,8 @@ from unbraid.model.errors import UnsupportedError
 from unbraid.model.lti import loop
 from unbraid.model.lti.matrices import Array
 from unbraid.model.problem import Problem
-from unbraid.model.program import COMPARING, INT_MAX, STORED, Kind, Port, Program, Role, Value
+from unbraid.model.program import COMPARING, INT_MAX, STORED, WEIGHTED, Kind, Port, Program, Role, Value
+from unbraid.model.schedule.grid import Point
 
 # A bounded signal can excite more than the peak gain over frequency. Past this margin a value saturates.
 HEADROOM = 4
@@ -30,19 +32,30 @@ LEAST_RANGE = 1e-60
 GRID_DENSITY = 15
 # A rate limit is rounded down to whole units per sample. From 2^7 units on, that slows it by under 1%.
 MIN_MOVE_BITS = 7
+Rounding = Callable[[Array], Array]
 
 
-def in_fixed_point(program: Program, problem: Problem, dt: float) -> Program:
-    """The same program with a unit for each value, and its numbers rounded to those units."""
+def in_fixed_point(
+    program: Program, problem: Problem, dt: float, disturbances: Array, points: Sequence[Point]
+) -> Program:
+    """The same program with a unit for each value, and its numbers rounded to those units.
+
+    `disturbances` are the largest sizes of the measured ones. The ranges of a schedule are the largest at its
+    `points`.
+    """
     values, groups = program.values, _same_unit(program)
     tops = np.zeros(groups.max() + 1)
-    np.maximum.at(tops, groups, _ranges(program, problem, dt))
+    for frozen in [program.holding("p", point) for point in points] or [program]:
+        np.maximum.at(tops, groups, _ranges(frozen, problem, dt, disturbances))
     if not np.isfinite(tops).all():
         raise UnsupportedError('A signal in the controller has no bound. Set precision = "float32".')
     exponents = np.ceil(np.log2(tops.clip(min=LEAST_RANGE))).astype(int) - VALUE_BITS
+    # Whole numbers and conditions are counted in ones.
+    conditions = [values[k].sources[0] for k in program.having(Kind.SELECT)]
+    exponents[groups[program.having(Kind.FLOOR) + conditions]] = 0
     for _ in values:  # A sum of coarse values cannot be very much finer than they are.
         before = exponents.copy()
-        for k in program.having(Kind.SUM):
+        for k in program.having(*WEIGHTED):
             if total := _total(values[k], exponents[groups]):
                 exponents[groups[k]] = max(exponents[groups[k]], math.frexp(total)[1] - RESIDUE_BITS - 2)
         if (before == exponents).all():
@@ -53,35 +66,32 @@ def in_fixed_point(program: Program, problem: Problem, dt: float) -> Program:
         raise UnsupportedError(
             'rate_max is too small for 32-bit integers. Raise sample_time, or use "float64".'
         )
-    lows = {values[k].sources[1] for k in program.having(Kind.CLAMP)}
-    return replace(
-        program,
-        precision="fixed",
-        values=tuple(_rounded(value, int(units[k]), units, k in lows) for k, value in enumerate(values)),
-    )
+    # Rounding must not widen a limit. The ends of a schedule are rounded as the parameter is.
+    directions: dict[int, Rounding] = dict.fromkeys(program.having(Kind.CONSTANT), np.floor)
+    for k in program.having(Kind.CLAMP):
+        low, high = values[k].sources[1:]
+        directions |= {low: np.round, high: np.round} if k in program.steering else {low: np.ceil}
+    rounded = (_rounded(v, int(units[k]), units, directions.get(k, np.round)) for k, v in enumerate(values))
+    return replace(program, precision="fixed", values=tuple(rounded))
 
 
 def _total(value: Value, units: Array) -> float:
-    """The sum of the magnitudes of the weights, each in the unit of its source."""
-    return float(np.ldexp(np.abs(value.numbers), units[list(value.sources)]).sum())
+    """The sum of the magnitudes of the weights, each in the unit of its source; in a table, the largest."""
+    return float(np.ldexp(np.abs(value.numbers), units[list(value.terms)]).sum(axis=-1).max())
 
 
-def _rounded(value: Value, exponent: int, units: Array, is_lower_limit: bool) -> Value:
-    if value.kind is Kind.SUM and value.sources:
+def _rounded(value: Value, exponent: int, units: Array, rounding: Rounding) -> Value:
+    if value.kind in WEIGHTED and value.sources:
         # With weights that add up to under 2^31, no sum can overflow its 64 bits.
         shift = min(VALUE_BITS - 1 + exponent - math.frexp(_total(value, units))[1], MAX_SHIFT)
-        scales = units[list(value.sources)] + shift - exponent
+        scales = units[list(value.terms)] + shift - exponent
         weights = np.round(np.ldexp(value.numbers, scales))
         # Trailing zero bits that all weights share need not be shifted in and out again.
-        common = int(np.bitwise_or.reduce(np.abs(weights).astype(np.int64))) or 1
+        common = int(np.bitwise_or.reduce(np.abs(weights).astype(np.int64), axis=None)) or 1
         spare = min((common & -common).bit_length() - 1, shift)
         return value._replace(numbers=np.ldexp(weights, -scales), exponent=exponent, shift=shift - spare)
-    if value.kind in (Kind.CONSTANT, Kind.OFFSET, *STORED):
-        scaled = np.ldexp(value.numbers, -exponent)
-        if value.kind is Kind.CONSTANT:  # Rounding must not widen a limit.
-            whole = np.ceil(scaled) if is_lower_limit else np.floor(scaled)
-        else:
-            whole = np.round(scaled)
+    if value.kind in (Kind.SETTING, Kind.CONSTANT, Kind.OFFSET, *STORED):
+        whole = rounding(np.ldexp(value.numbers, -exponent))
         return value._replace(numbers=np.ldexp(whole.clip(-INT_MAX, INT_MAX), exponent), exponent=exponent)
     return value._replace(exponent=exponent)
 
@@ -93,6 +103,8 @@ def _same_unit(program: Program) -> Array:
     pushes = {values[k].slot: k for k in program.having(Kind.PUSH)}
     pairs = [*program.updates.items(), *((k, pushes[values[k].slot]) for k in program.having(Kind.TAP))]
     pairs += [(k, source) for k in program.having(*COMPARING, Kind.PUSH) for source in values[k].sources]
+    pairs += [(k, source) for k in program.having(Kind.BLEND) for source in values[k].sources[:2]]
+    pairs += [(k, source) for k in program.having(Kind.SELECT) for source in values[k].sources[1:]]
     for k, value in enumerate(values):
         if value.port and (value.kind is Kind.OFFSET or value.role is Role.LARGEST_MOVE):
             pairs.append((k, signals[value.port]))
@@ -103,7 +115,7 @@ def _same_unit(program: Program) -> Array:
     return np.asarray(connected_components(links, directed=False)[1])
 
 
-def _ranges(program: Program, problem: Problem, dt: float) -> Array:
+def _ranges(program: Program, problem: Problem, dt: float, disturbances: Array) -> Array:
     """The largest magnitude that each value needs.
 
     With the loop through each limit opened, the controller is stable, and driven by signals of known size.
@@ -116,6 +128,7 @@ def _ranges(program: Program, problem: Problem, dt: float) -> Array:
     known = {k: largest[port.vector][port.position] for port, k in program.input_ports.items()}
     known |= {k: u_max[i] for i, k in program.in_role(Role.APPLIED).items()}
     values = program.values
+    known |= dict(zip(program.settings.get("d", ()), disturbances, strict=True))
     cut = [v._replace(kind=Kind.INPUT, sources=()) if k in known else v for k, v in enumerate(values)]
     opened = replace(program, values=tuple(cut), outputs=tuple(range(len(values))))
     system = opened.linear(dt)
@@ -126,4 +139,25 @@ def _ranges(program: Program, problem: Problem, dt: float) -> Array:
     # A bound may saturate; only what passes it must fit.
     ranges[program.having(Kind.MIN, Kind.MAX)] = 0
     ranges[[source for k in program.having(Kind.MIN, Kind.MAX) for source in values[k].sources]] = 0
+    if program.steering:
+        ranges += _level_ranges(program, largest | {"d": disturbances})
+        ranges[list(program.steering)] = 2 * np.abs(list(program.steering.values()))
+        # Shares and lags also need room for a one, which at the points of the grid they may never reach.
+        counts = [values[k].sources[-1] for k in program.having(Kind.BLEND, Kind.FLOOR)]
+        ranges[counts] = np.maximum(ranges[counts], 2)
     return np.asarray(ranges)
+
+
+def _level_ranges(program: Program, largest: Mapping[str, Array]) -> Array:
+    """What the operating point of a schedule adds to each value. The linear system does not see it."""
+    sizes = np.zeros(len(program.values))
+    for k, value in enumerate(program.values):
+        if value.kind in (Kind.OFFSET, Kind.SETTING) and value.port and value.port.vector in largest:
+            sizes[k] = largest[value.port.vector][value.port.position]
+        elif value.kind is Kind.CONSTANT:
+            sizes[k] = abs(value.numbers[0])
+        elif value.kind in WEIGHTED and sizes[list(value.terms)].all():  # It is made of levels alone.
+            sizes[k] = np.max(np.abs(value.numbers) @ sizes[list(value.terms)])
+        elif value.kind in (Kind.BLEND, Kind.SELECT):
+            sizes[k] = sizes[list(value.sources[:2] if value.kind is Kind.BLEND else value.sources[1:])].max()
+    return sizes

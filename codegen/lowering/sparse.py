@@ -7,6 +7,7 @@ import numpy as np
 from unbraid.model.lti.matrices import Array
 from unbraid.model.lti.reduction import parted_modes
 from unbraid.model.lti.system import System
+from unbraid.model.schedule.position import varies
 
 # Numbers that differ by less than this share differ only by the round-off of flattening a block diagram.
 SAME = 1e-11
@@ -64,36 +65,45 @@ def difference(first: Array, second: Array) -> Array:
     return np.where(np.abs(first - second) > SAME * np.abs(second), first - second, 0.0)
 
 
-def shared(matrix: Array) -> Array:
+def shared(matrices: Array) -> Array:
     """The rows and some more, with a column for each of them, such that proportional parts are summed once.
 
     Flattening a block diagram spreads each inner signal over many rows. This finds those signals again.
+    There is a matrix for each point of a schedule. Only a sum that is the same at all of them is shared, so
+    that interpolating the result is interpolating the matrices.
     """
-    count, width = matrix.shape
+    points, count, width = matrices.shape
     if count > MAX_SHARED_ROWS:
-        return matrix
-    rows = np.zeros((3 * count, width + 3 * count))
-    rows[:count, :width] = matrix
+        return matrices
+    stack = np.zeros((points, 3 * count, width + 3 * count))
+    stack[:, :count, :width] = matrices
+    # Parts that are proportional in a mixture with such weights are so at each point, as good as surely.
+    mixture = np.sqrt(np.arange(1.0, points + 1))
     # The rows by what they saved when last examined, the most first.
     queue = [(-np.inf, k) for k in range(count)]
-    while queue and count < len(rows):
-        row = heapq.heappop(queue)[1]
-        saving, columns, users = _best_part(rows[:count], row)
+    while queue and count < stack.shape[1]:
+        row, rows = heapq.heappop(queue)[1], np.tensordot(mixture, stack[:, :count], 1)
+        saving, columns, users = _best_part(rows, row)
         if saving <= 0:
+            continue
+        direction, part = rows[row, columns] / rows[row, columns[0]], stack[:, row, columns]
+        if difference(part, part[:, :1] * direction).any():
             continue
         if not queue or saving >= -queue[0][0]:  # Else it waits for those that may save more.
             whole = [k for k in users if np.count_nonzero(rows[k]) == len(columns)]
-            source = min(whole, key=lambda k: -(np.abs(rows[k]) == 1).sum(), default=count)
+            whole = [k for k in whole if not varies(stack[:, k]).any()]
+            source = min(whole, key=lambda k: -(np.abs(stack[0, k]) == 1).sum(), default=count)
             if not whole:
-                rows[count, columns] = rows[row, columns] / rows[row, columns[0]]
+                stack[:, count, columns] = direction
                 heapq.heappush(queue, (-np.inf, count))
                 count += 1
             for k in users[users != source]:
-                rows[k, width + source], rows[k, columns] = rows[k, columns[0]] / rows[source, columns[0]], 0
-            units = np.abs(np.abs(rows[:count]) - 1) < SAME
-            rows[:count][units] = np.sign(rows[:count][units])
+                stack[:, k, width + source] = stack[:, k, columns[0]] / stack[0, source, columns[0]]
+                stack[:, k, columns] = 0
+            units = np.abs(np.abs(stack) - 1) < SAME
+            stack[units] = np.sign(stack[units])
         heapq.heappush(queue, (-saving, row))
-    return rows[:count, : width + count]
+    return stack[:, :count, : width + count]
 
 
 def _best_part(rows: Array, row: int) -> tuple[float, Array, Array]:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from unbraid.model.lti.matrices import Array
-from unbraid.model.program import DTYPES, INT_MAX, STORED, Kind, Program, Value
+from unbraid.model.program import DTYPES, INT_MAX, STORED, WEIGHTED, Kind, Program, Value
 from unbraid.sim.engine.machine import machine_code
 from unbraid.sim.engine.runner import BusBlock
 
@@ -20,7 +20,7 @@ _TYPES = {"float32": "float", "float64": "double", "fixed": "i32"}
 
 
 def compiled(program: Program, inputs: Sequence[int], outputs: Sequence[int], runs: int = 1) -> BusBlock:
-    """A block that reads and writes these places of the bus."""
+    """A block that reads and writes these places of the bus. Settings that get no place stay as they are."""
     writer, (address, keep) = _prepared(program, tuple(inputs), tuple(outputs))
     return BusBlock(address, writer.memory(runs), keep)
 
@@ -52,7 +52,8 @@ class _Writer:
         self.rings: dict[int, tuple[str, str, str, str]] = {}
 
     def function(self, inputs: Sequence[int], outputs: Sequence[int]) -> str:
-        program, T, start, given = self.program, self.type, 0, iter(inputs)
+        program, T, start = self.program, self.type, 0
+        given = dict(zip(program.given, inputs, strict=False))
         for line, length in program.line_lengths.items():
             head, size, first = (self._counter(number) for number in (0, length, start))
             ring = self._op(f"getelementptr {T}, ptr %lines, i64 {self._op(f'load i64, ptr {first}')}")
@@ -64,7 +65,7 @@ class _Writer:
             )
             start += length
         for k, value in enumerate(program.values):
-            self.names.append(self._read(value, next(given)) if value.kind is Kind.INPUT else self._value(k))
+            self.names.append(self._read(value, given[k]) if k in given else self._value(k))
         for state, new in program.updates.items():
             self.code.append(f"store {T} {self.names[new]}, ptr {self.places[state]}")
         for place, head, end, _ in self.rings.values():
@@ -75,6 +76,8 @@ class _Writer:
             self._write(k, target)
         head_lines = [
             "declare double @llvm.copysign.f64(double, double)",
+            "declare i32 @llvm.fptosi.sat.i32.f32(float)",
+            "declare i32 @llvm.fptosi.sat.i32.f64(double)",
             "define i32 @entry(ptr noalias %memory, ptr noalias %bus) {",
             f"%numbers = getelementptr i64, ptr %memory, i64 {len(self.counters)}",
             f"%lines = getelementptr {T}, ptr %numbers, i64 {self.count}",
@@ -102,19 +105,40 @@ class _Writer:
         return self._op(f"getelementptr i64, ptr %memory, i64 {len(self.counters) - 1}")
 
     def _reserve(self, value: Value) -> int:
-        self.numbers.append(self.program.stored(value))
-        self.count += value.numbers.shape[-1]
-        return int(self.count - value.numbers.shape[-1])
+        stored = self.program.stored(value)
+        self.numbers.append(stored.ravel() if value.kind is Kind.LOOKUP else stored)
+        self.count += self.numbers[-1].shape[-1]
+        return int(self.count - self.numbers[-1].shape[-1])
 
-    def _place(self, position: int) -> str:
-        return self._op(f"getelementptr {self.type}, ptr %numbers, i64 {position}")
+    def _place(self, position: int | str, first: str = "%numbers") -> str:
+        return self._op(f"getelementptr {self.type}, ptr {first}, i64 {position}")
+
+    def _whole(self, value: str) -> str:
+        """As a 64-bit index. NaN gives zero, so that a run that has diverged reads no foreign memory."""
+        if not self.fixed:
+            bits = "f32" if self.type == "float" else "f64"
+            value = self._op(f"call i32 @llvm.fptosi.sat.i32.{bits}({self.type} {value})")
+        return self._op(f"sext i32 {value} to i64")
 
     def _value(self, k: int) -> str:
         value, T = self.program.values[k], self.type
         sources = [self.names[source] for source in value.sources]
-        if value.kind is Kind.SUM:
-            return self._integer_sum(value, sources) if self.fixed else self._sum(value, sources)
-        if value.kind in (Kind.CONSTANT, Kind.OFFSET, *STORED):
+        if value.kind in WEIGHTED:
+            weights = self._place(self._reserve(value))
+            if value.kind is Kind.LOOKUP:
+                row = self._op(f"add i64 {self._whole(sources.pop(0))}, {value.slot}")
+                weights = self._place(self._op(f"mul i64 {row}, {len(sources)}"), weights)
+            return (self._integer_sum if self.fixed else self._sum)(value, weights, sources)
+        if value.kind is Kind.BLEND:
+            return self._blend(*sources, bits=-self.program.values[value.sources[2]].exponent)
+        if value.kind is Kind.SELECT:
+            test = f"icmp sgt i32 {sources[0]}, 0" if self.fixed else f"fcmp ogt {T} {sources[0]}, 0.0"
+            return self._op(f"select i1 {self._op(test)}, {T} {sources[1]}, {T} {sources[2]}")
+        if value.kind is Kind.FLOOR:
+            if self.fixed:
+                return self._op(f"ashr i32 {sources[0]}, {-self.program.values[value.sources[0]].exponent}")
+            return self._op(f"sitofp i64 {self._whole(sources[0])} to {T}")
+        if value.kind in (Kind.SETTING, Kind.CONSTANT, Kind.OFFSET, *STORED):
             self.places[k] = self._place(self._reserve(value))
             return self._op(f"load {T}, ptr {self.places[k]}")
         if value.kind is Kind.CLAMP:
@@ -132,29 +156,43 @@ class _Writer:
             )
             return ""
         lag = self._op(f"load i64, ptr {self._counter(value.numbers[..., 0])}")
+        if sources:
+            lag = self._op(f"add i64 {lag}, {self._whole(sources[0])}")
         at = self._op(f"sub i64 {at}, {lag}")
         before, wrapped = self._op(f"icmp slt i64 {at}, 0"), self._op(f"add i64 {at}, {length}")
         at = self._op(f"select i1 {before}, i64 {wrapped}, i64 {at}")
         return self._op(f"load {T}, ptr {self._op(f'getelementptr {T}, ptr {ring}, i64 {at}')}")
 
-    def _sum(self, value: Value, sources: list[str]) -> str:
-        T, total, first = self.type, "", self._reserve(value)
+    def _blend(self, first: str, second: str, share: str, *, bits: int) -> str:
+        if not self.fixed:
+            way = self._op(f"fmul {self.type} {share}, {self._op(f'fsub {self.type} {second}, {first}')}")
+            return self._op(f"fadd {self.type} {first}, {way}")
+        first, second, share = map(self._whole, (first, second, share))
+        way = self._op(f"mul i64 {share}, {self._op(f'sub i64 {second}, {first}')}")
+        total = self._op(f"add i64 {self._op(f'shl i64 {first}, {bits}')}, {way}")
+        return self._narrowed(self._op(f"add i64 {total}, {2**bits // 2}"), bits)
+
+    def _sum(self, value: Value, first: str, sources: list[str]) -> str:
+        T, total = self.type, ""
         weights = value.numbers.tolist() if value.numbers.ndim == 1 else [0] * len(sources)
         for k, (term, weight) in enumerate(zip(sources, weights, strict=True)):
             if weight == -1:
                 term = self._op(f"fneg {T} {term}")
             elif weight != 1:
-                term = self._op(f"fmul {T} {self._op(f'load {T}, ptr {self._place(first + k)}')}, {term}")
+                term = self._op(f"fmul {T} {self._op(f'load {T}, ptr {self._place(k, first)}')}, {term}")
             total = self._op(f"fadd {T} {total}, {term}") if total else term
         return total or "0.0"
 
-    def _integer_sum(self, value: Value, sources: list[str]) -> str:
-        total, first = str(2**value.shift // 2), self._reserve(value)
+    def _integer_sum(self, value: Value, first: str, sources: list[str]) -> str:
+        total = str(2**value.shift // 2)
         for k, source in enumerate(sources):
-            factors = self._op(f"load i32, ptr {self._place(first + k)}"), source
+            factors = self._op(f"load i32, ptr {self._place(k, first)}"), source
             weight, wide = (self._op(f"sext i32 {factor} to i64") for factor in factors)
             total = self._op(f"add i64 {total}, {self._op(f'mul i64 {weight}, {wide}')}")
-        total = self._clamp("i64", self._op(f"ashr i64 {total}, {value.shift}"), str(-INT_MAX), str(INT_MAX))
+        return self._narrowed(total, value.shift)
+
+    def _narrowed(self, total: str, shift: int) -> str:
+        total = self._clamp("i64", self._op(f"ashr i64 {total}, {shift}"), str(-INT_MAX), str(INT_MAX))
         return self._op(f"trunc i64 {total} to i32")
 
     def _clamp(self, T: str, value: str, low: str, high: str) -> str:

@@ -39,6 +39,18 @@ class Foreign(Backend):
     def maximum(self, first, second):
         return f"MAX({first}, {second})"
 
+    def select(self, condition, chosen, otherwise):
+        return f"SEL({condition} > 0, {otherwise}, {chosen})"
+
+    def index(self, value, more=0):
+        return f"TO_DINT({value}) + {more}"
+
+    def floor(self, value, bits):
+        return f"TRUNC({value})"
+
+    def table_entry(self, table, row, column):
+        return f"{table}({row} + 1, {column + 1})"
+
     def wrap(self, index, count, length):
         return f"({index} + {count}) MOD {length}"
 

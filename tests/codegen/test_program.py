@@ -39,7 +39,7 @@ def test_printed_programs_compute_their_system(form):
 
 def test_shared_sums_find_an_inner_signal():
     matrix = np.hstack([np.outer([1, 2, -3, 0.7], [1, -1, 0.3, 5]), np.diag([0.1, 0.2, 0.3, 0.4])])
-    rows = sparse.shared(matrix)
+    rows = sparse.shared(matrix[None])[0]
     assert np.count_nonzero(rows) == 12
     assert_allclose(np.linalg.solve(np.eye(len(rows)) - rows[:, 8:], rows[:, :8])[:4], matrix)
 

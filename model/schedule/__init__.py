@@ -1,0 +1,1 @@
+"""Models and controllers that change with measured parameters."""
