@@ -38,6 +38,24 @@ def diagram(inputs: Mapping[str, int], blocks: Mapping[str, tuple[System, str]],
     return wire([source, *parts], wiring, np.eye(len(wiring), external), read(outputs))
 
 
+def added(first: System, second: System) -> System:
+    """From the inputs of both to the sum of their outputs. States that they share, as with Bd, stand once."""
+    both = diagram(
+        {"a": first.shape[1], "b": second.shape[1]}, {"x": (first, "a"), "y": (second, "b")}, "x + y"
+    )
+    n = first.order
+    if not n or not np.array_equal(first.A, second.A):
+        return both
+    merged = System(first.A, both.B[:n] + both.B[n:], both.C[:, :n], both.D, delays=both.delays, dt=both.dt)
+    # The same A does not yet mean the same C. Any point off the poles tells.
+    x = (1 + np.abs(first.A).sum(axis=1).max()) * np.exp(1j)
+    late = [
+        System(*one.matrices, delays=np.full(len(one.delays), one.dt or 1 / abs(x)), dt=one.dt)
+        for one in (both, merged)
+    ]
+    return merged.pruned(keep_states=True) if np.allclose(late[0](x), late[1](x), rtol=1e-9, atol=0) else both
+
+
 def stacked(*systems: System) -> System:
     """One input for all, and their outputs one above the other."""
     whole, width = append(*systems), systems[0].shape[1]

@@ -6,6 +6,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
+from unbraid.model.lti.diagram import diagram
 from unbraid.model.lti.matrices import Array, spectral_radius
 from unbraid.model.lti.stability import MARGINAL, rates
 from unbraid.model.lti.stacks import along_stack, squared
@@ -59,6 +60,17 @@ def on_error(controller: System) -> System:
     """From [r; z] to u, for a controller that sees r - z."""
     identity = np.eye(controller.shape[1])
     return controller * np.hstack([identity, -identity])
+
+
+def with_feedforward(controller: System, forward: System, references: int) -> System:
+    """From [r; z; d; the controller's further inputs] to u. `forward` is from d to [u; what is left in z].
+
+    The feedback does not see what the feedforward knows that it leaves, so nothing is answered twice.
+    """
+    (m, width), measured = controller.shape, forward.shape[0] - controller.shape[0]
+    inputs = {"r": references, "z": measured, "d": forward.shape[1], "more": width - references - measured}
+    blocks = {f"ahead:{m} left": (forward, "d"), "back": (controller, "r, z - left, more")}
+    return diagram(inputs, blocks, "ahead + back")
 
 
 def closed(measured: System, feedback: System) -> System:

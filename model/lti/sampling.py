@@ -12,7 +12,7 @@ from unbraid.model.checks import one_of, real_number
 from unbraid.model.errors import InputError
 from unbraid.model.lti import matrices
 from unbraid.model.lti.diagram import delayed_copies
-from unbraid.model.lti.matrices import Array
+from unbraid.model.lti.matrices import Array, Matrices
 from unbraid.model.lti.system import System, append, split_samples
 
 # In samples. A delay must be positive, so this stands for none.
@@ -71,10 +71,25 @@ def sample(system: System, dt: float, *, method: str = "zoh", prewarp: float | N
             raise InputError(f"Tustin's rule cannot map a pole at {1 / half:g}. Change dt.") from None
         D = D + C @ solved @ B * half
         A, B, C = np.eye(len(A)) + solved @ A * 2 * half, solved @ B * 2 * half, C @ solved
-    block = System(A, B, C, D, delays=np.maximum(delays, dt), dt=dt)
+    return _with_lines((A, B, C, D), delays, dt).named(system.inputs, system.outputs)
+
+
+def held_with_lines(system: System, dt: float) -> System:
+    """A zero-order hold that keeps the states and the delay lines, so that the result can be interpolated.
+
+    A delayed input acts by its mean over each step, which is right to second order.
+    """
+    if system.dt:
+        return system
+    moved, gain = transition(system.A, dt)
+    return _with_lines((moved, gain @ system.B, system.C, system.D), system.delays, dt)
+
+
+def _with_lines(parts: Matrices, delays: Array, dt: float) -> System:
+    block = System(*parts, delays=np.maximum(delays, dt), dt=dt)
     if (delays < dt).any():
-        block = block.with_delays_as(append(*(_discrete_delay(time, dt) for time in delays)))
-    return block.named(system.inputs, system.outputs)
+        return block.with_delays_as(append(*(_discrete_delay(time, dt) for time in delays)))
+    return block
 
 
 def w_plane(system: System) -> System:
@@ -123,7 +138,8 @@ def _with_inner_delays_held(system: System, dt: float) -> System:
 def _discrete_delay(time: float, dt: float) -> System:
     if time >= dt:
         return System.delay([time], dt=dt)
-    return System.delay([dt], dt=dt) * (time / dt) + (1 - time / dt)
+    # The line holds the signal itself, as a longer one does, so a schedule can pass from one to the other.
+    return System.delay([dt], dt=dt).mapped(np.array([[time / dt]]), np.eye(1)) + (1 - time / dt)
 
 
 def transition(A: Array, span: float | Array) -> tuple[Array, Array]:
