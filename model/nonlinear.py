@@ -1,19 +1,22 @@
 """Nonlinear plants: their operating point, their linear model, and their motion."""
 
+import copy
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import integrate, optimize
 
-from unbraid.model.checks import per_signal, real_array, signal_names, whole_number
+from unbraid.model.checks import located, per_signal, real_array, signal_names, whole_number
 from unbraid.model.errors import InputError
 from unbraid.model.lti.matrices import EPS, Array, rest_point
 from unbraid.model.lti.system import System
 from unbraid.model.problem import Problem
+from unbraid.model.schedule.grid import Grid
+from unbraid.model.schedule.table import ModelTable, checked_ranges
 
 Function = Callable[[Array, Array], Any]
 # The relative error of a step of the integration, and the relative drift that counts as an equilibrium.
@@ -26,6 +29,12 @@ LEAST_SIZE = 1e-3
 ZERO = 1e-9
 # A plant that needs more steps of the solver within one step of the simulation is taken to diverge.
 MAX_SOLVER_STEPS = 20_000
+# The linear models along each parameter, by the number of those. Between nine, a square root over a range of
+# three to one is interpolated to 0.2%.
+LINEARIZED_POINTS = {1: 9, 2: 5}
+HELD_WITHIN = (
+    1e-6  # An equilibrium that is searched for has its outputs within this share of those asked for.
+)
 
 
 class NonlinearPlant:
@@ -118,8 +127,17 @@ class NonlinearPlant:
         self.inputs = signal_names(inputs, m, "inputs", "u")
         self.outputs = signal_names(outputs, len(self.y0), "outputs", "y")
 
-    def linearize(self, *, name: str = "controller", time_unit: str = "s") -> Problem:
-        """Linearise the plant at its equilibrium, by central differences.
+    def linearize(
+        self,
+        *,
+        name: str = "controller",
+        time_unit: str = "s",
+        measured: Sequence[str | int] = (),
+        schedule: Mapping[str, Sequence[float]] | None = None,
+        u0: Callable[..., ArrayLike] | None = None,
+        y0: Callable[..., ArrayLike] | None = None,
+    ) -> Problem:
+        """Linearise the plant by central differences: at its equilibrium, or along a range of equilibria.
 
         Parameters
         ----------
@@ -127,6 +145,16 @@ class NonlinearPlant:
             The name of the controller, which prefixes the generated files and functions.
         time_unit
             The model's unit of time: "ms", "s", "min" or "h". Nothing is rescaled.
+        measured
+            The disturbances that the controller is told of, by number from 1 or as "d1", "d2", ...
+        schedule
+            One or two parameters, each with its range: ``{"level": (3, 9)}``. The result is then a table of
+            linear models, at nine values of one parameter or five of each of two. By default a parameter is
+            the output of its name, and the other outputs keep their levels.
+        u0, y0
+            Functions that say which equilibrium belongs to the parameters, which they get as arguments. `u0`
+            returns the inputs and the disturbances there. `y0` returns the outputs, and the inputs that hold
+            them are then searched for.
 
         Returns
         -------
@@ -139,7 +167,72 @@ class NonlinearPlant:
         >>> tank = unbraid.NonlinearPlant(lambda level, flow: flow - level**0.5, x0=[3], u0=[2])
         >>> tank.linearize().plant.poles().real.round(6).tolist()
         [-0.25]
+        >>> tank = unbraid.NonlinearPlant(lambda x, u: u - x**0.5, x0=[3], u0=[2], outputs=["level"])
+        >>> tank.linearize(schedule={"level": (2, 6)}).schedule
+        {'level': (2.0, 6.0)}
         """
+        keywords: dict[str, Any] = {"name": name, "time_unit": time_unit, "measured": measured}
+        if schedule is None:
+            if u0 or y0:
+                raise InputError("u0 and y0 say where the equilibria of a schedule are. Give schedule too.")
+            return self._linear(with_disturbances=bool(measured), **keywords)
+        with located("schedule"):
+            ranges = checked_ranges(schedule or None)
+        grid, plants = Grid.spanning(ranges, LINEARIZED_POINTS[len(ranges)]), dict[int, NonlinearPlant]()
+        own = {key: float(self.y0[self.outputs.index(key)]) for key in ranges if key in self.outputs}
+        if not (u0 or y0) and len(own) < len(ranges):
+            raise InputError(
+                f"A parameter of the schedule is none of the outputs ({', '.join(self.outputs)}). Give u0 or "
+                "y0, a function that says which equilibrium belongs to it."
+            )
+        start = tuple(float(np.clip(own.get(key, np.mean(ends)), *ends)) for key, ends in ranges.items())
+        for k, earlier in grid.outward(start):  # Each search starts from the equilibrium beside it.
+            point, near = grid.points[k], plants[earlier[0]] if earlier else self
+            held = [
+                grid.named(point).get(output, level)
+                for output, level in zip(self.outputs, self.y0, strict=True)
+            ]
+            with located(f"At {grid.words(point)}"):
+                plants[k] = near._moved(
+                    u0(*point) if u0 else near.u0, y0(*point) if y0 else None if u0 else held
+                )
+        models = [
+            (grid.points[k], plant._linear(with_disturbances=True).local) for k, plant in plants.items()
+        ]
+        return Problem.of_table(
+            ModelTable.of(grid.names, models, True), parameters=grid.named(start), **keywords
+        )
+
+    def _moved(self, u0: ArrayLike, y0: ArrayLike | None) -> "NonlinearPlant":
+        """The same plant at the equilibrium of these inputs; with `y0`, they are only the guess."""
+        other, n, m = copy.copy(self), len(self.x0), len(self.inputs)
+        guess, other.u0 = self.x0, np.array(per_signal(u0, len(self.u0), "u0", "input"))
+        if y0 is not None:
+            wanted, loads = np.array(per_signal(y0, len(self.y0), "y0", "output")), other.u0[m:]
+
+            def errors(unknown: Array) -> Array:
+                x, u = unknown[:n], np.r_[unknown[n:], loads]
+                return np.asarray(np.r_[self._change(x, u), self.output_at(x, u) - wanted])
+
+            with np.errstate(all="ignore"):
+                tolerances = dict.fromkeys(("xtol", "ftol", "gtol"), ROOT_TOLERANCE)
+                found = optimize.least_squares(
+                    errors, np.r_[guess, other.u0[:m]], x_scale="jac", **tolerances
+                ).x
+            guess, other.u0 = found[:n], np.r_[found[n:], loads]
+        other.x0 = other._equilibrium(guess)
+        other.y0 = real_array(other.output_at(other.x0, other.u0), "output(x0, u0)", 1)
+        if y0 is not None and not np.allclose(
+            other.y0, wanted, rtol=HELD_WITHIN, atol=HELD_WITHIN * LEAST_SIZE
+        ):
+            raise InputError(
+                f"no inputs were found that hold the outputs at {wanted.tolist()}. Narrow the range, or give "
+                "u0."
+            )
+        return other
+
+    def _linear(self, *, with_disturbances: bool, **keywords: Any) -> Problem:
+        """With `with_disturbances`, those count from their own levels, as a sensor reads them."""
         n, m = len(self.x0), len(self.inputs)
         J = _jacobian(
             lambda v: np.r_[self._change(v[:n], v[n:]), self.output_at(v[:n], v[n:])], np.r_[self.x0, self.u0]
@@ -149,11 +242,11 @@ class NonlinearPlant:
         whole = whole * System.delay(self.input_delays, dt=self.dt)
         return Problem(
             whole[:, :m].named(self.inputs, self.outputs),
-            name=name,
-            time_unit=time_unit,
             disturbance=whole[:, m:] if self.disturbances else None,
             u0=self.u0[:m].tolist(),
             y0=self.y0.tolist(),
+            d0=self.u0[m:].tolist() if with_disturbances and self.disturbances else None,
+            **keywords,
         )
 
     def __repr__(self) -> str:

@@ -19,6 +19,7 @@ from unbraid.model.checks import (
     located,
     one_of,
     per_signal,
+    signal_names,
     suggestion,
 )
 from unbraid.model.errors import InputError
@@ -28,13 +29,15 @@ from unbraid.model.exact.state_space import realize
 from unbraid.model.io.convert import convert
 from unbraid.model.io.ideal_pid import as_controller
 from unbraid.model.io.model_table import check_can_vary, models, parameter_values
-from unbraid.model.lti.diagram import diagram
+from unbraid.model.lti.diagram import added, diagram
 from unbraid.model.lti.matrices import Array, block_diag, rest_point
 from unbraid.model.lti.negligible import without_negligible_lags
 from unbraid.model.lti.stability import is_stable
 from unbraid.model.lti.system import System
 from unbraid.model.scenario import Scenario, StudyPlan, in_order, parameter_factors
-from unbraid.model.selection import PER_SIGNAL, Selection, chosen_names
+from unbraid.model.schedule.grid import Point, in_words
+from unbraid.model.schedule.table import Local, ModelTable, checked_ranges
+from unbraid.model.selection import PER_SIGNAL, Selection, chosen_names, named_signals
 from unbraid.model.settings import Options, Target
 from unbraid.model.signals import Signal
 from unbraid.model.uncertainty.description import Uncertainty
@@ -70,14 +73,22 @@ class Problem:
         From y to the measurements. By default the outputs are measured as they are.
     disturbance
         From the disturbances d to y; `Gd` in a plant file. By default the disturbances add to the inputs.
-    u0, y0
+    disturbance_names
+        A name for each column of `disturbance`; `disturbances` in a plant file. The default is d1, d2, ...
+    measured
+        The disturbances that the controller is told of, by name or by number from 1. They get a feedforward.
+    u0, y0, d0
         The operating point, from which the model's signals are deviations: one number, or one for each
-        signal, in the signals' own units. The default is zero.
+        input, output or disturbance, in the signals' own units. The default is zero.
     input_units, output_units
         A text for each signal, such as "kg/h", for the generated code's header and the FMUs.
     parameters
         Numbers by name, or expressions in the names before them. A system that is given as text may use
         them, and a scenario or a study may vary them.
+    schedule
+        One or two of the parameters that are measured while the plant runs, each with its range:
+        ``{"speed": (-1000, 1000)}``. The design then covers that range. For a table of models in the place of
+        parameters, see `unbraid.scheduled`.
     controller
         Your own controller, as `unbraid.Loop` takes it.
     scenarios
@@ -117,11 +128,15 @@ class Problem:
     time_unit: str = "s"
     sensor: System | None = None
     disturbance: System | None = None
+    disturbance_names: Sequence[str] | None = None
+    measured: Sequence[str | int] = ()
     u0: Numbers | None = None
     y0: Numbers | None = None
+    d0: Numbers | None = None
     input_units: Sequence[str] | None = None
     output_units: Sequence[str] | None = None
     parameters: Mapping[str, float | str] = field(default_factory=dict)
+    schedule: Mapping[str, Sequence[float]] = field(default_factory=dict)
     controller: System | None = None
     scenarios: Sequence[Scenario] = ()
     uncertainty: Uncertainty = field(default_factory=Uncertainty)
@@ -130,6 +145,8 @@ class Problem:
     target: Target = field(default_factory=Target)
     # The model as written, if it has parameters or was simplified.
     _table: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    # The models of a schedule, if they are given point by point.
+    _models: ModelTable | None = field(default=None, repr=False)
     # The problem from which [design] outputs and inputs have selected this one.
     _whole: "Problem | None" = field(default=None, repr=False, compare=False)
     simplifications: tuple[str, ...] = field(default=(), init=False, repr=False)
@@ -138,7 +155,6 @@ class Problem:
         for key in ("name", "source"):
             if not isinstance(text := getattr(self, key), str):
                 raise InputError(f"{key} must be text in quotes; got {reprlib.repr(text)}.")
-        unit = _TIME_UNITS.get(str(self.time_unit).casefold().removesuffix("s"), self.time_unit)
         values = parameter_values(self.parameters)
         written = {"G": self.plant, "sensor": self.sensor, "Gd": self.disturbance}
         plant = convert(self.plant, "G", parameters=values)
@@ -146,7 +162,7 @@ class Problem:
             raise InputError("The plant needs at least one input and one output.")
         checked: dict[str, Any] = {
             "plant": plant,
-            "time_unit": one_of(unit, tuple(SECONDS), "time_unit"),
+            "time_unit": time_unit_named(self.time_unit),
         }
         checked["options"], checked["target"] = self._checked_settings(plant)
         if values and not self._table and not isinstance(self.plant, System):
@@ -169,12 +185,15 @@ class Problem:
                         f'{key} must be a list of {count} texts, such as "kg/h". Use "" for none.'
                     )
                 checked[key] = tuple(units)
+        checked |= self._checked_disturbances(checked.get("disturbance"))
         if self.controller is not None:
             checked["controller"] = as_controller(self.controller, "K", parameters=values)
         for key, value in checked.items():
             object.__setattr__(self, key, value)
         self._simplify()
         self._check_uncertainty(values)
+        with located("[schedule]"):
+            self._check_schedule()
         if self.selected is self:  # Else the selected problem has just checked the rest.
             self._check_operating_point()
             for scenario in self.scenarios:
@@ -193,6 +212,41 @@ class Problem:
             replace(replace(options, **chosen.settings(options))._checked(part), **_per_signal(options)),
             replace(replace(target, **chosen.settings(target))._checked(part), **_per_signal(target)),
         )
+
+    def _checked_disturbances(self, load: System | None) -> dict[str, Any]:
+        if load is None:
+            if self.disturbance_names is None and self.d0 is None and not self.measured:
+                return {}
+            raise InputError(
+                "disturbances, measured and d0 need a model of how the disturbances act. Give Gd, or Bd "
+                "beside B."
+            )
+        count, given = load.shape[1], self.disturbance_names
+        if given is None and load.inputs != signal_names(None, count, "inputs", "u"):
+            given = load.inputs
+        names = signal_names(given, count, "disturbances", "d")
+        return {
+            "disturbance": load.named(names) if given else load,
+            "disturbance_names": None if given is None else names,
+            "measured": named_signals(self.measured, names, "measured"),
+            "d0": None if self.d0 is None else per_signal(self.d0, count, "d0", "disturbance"),
+        }
+
+    def _check_schedule(self) -> None:
+        object.__setattr__(self, "schedule", checked_ranges(self.schedule))
+        if not self._models:
+            self.check_parameters(self.schedule)
+        for k, (name, (low, high)) in enumerate(self.schedule.items()):
+            if not low <= (value := self.parameter_value(name)) <= high:
+                raise InputError(
+                    f"{name} is {value:g} under [parameters], outside its range of {low:g} to {high:g}. "
+                    "Give it the value at which the plant usually starts."
+                )
+            if self._models and not (axis := self._models.grid.axes[k])[0] <= low < high <= axis[-1]:
+                raise InputError(
+                    f"the range of {name} goes beyond the models, which reach from {axis[0]:g} to "
+                    f"{axis[-1]:g}. Narrow it, or add a model."
+                )
 
     def _check_operating_point(self) -> None:
         low, high, _ = self.input_limits
@@ -239,6 +293,91 @@ class Problem:
                 continue
             if chosen_names(settings[side], names, side) != getattr(self.options, side):
                 raise InputError(f"{key} is given for the {side} that were selected before. Give it anew.")
+
+    @property
+    def point(self) -> Point:
+        """Internal. The values under [parameters] of those that are scheduled."""
+        return tuple(map(self.parameter_value, self.schedule))
+
+    @property
+    def table(self) -> ModelTable | None:
+        """Internal. The models of the schedule, if they are given point by point."""
+        return self._models
+
+    def at(self, point: Point) -> "Problem":
+        """Internal. The problem with no schedule, and with its parameters standing at these values."""
+        if point not in self._frozen:
+            with located(f"At {in_words(dict(zip(self.schedule, point, strict=True)))}"):
+                self._frozen[point] = self.unselected.at(point).selected if self._whole else self._at(point)
+        return self._frozen[point]
+
+    @cached_property
+    def _frozen(self) -> dict[Point, "Problem"]:
+        return {}
+
+    def _at(self, point: Point) -> "Problem":
+        parameters = {**self.parameters, **dict(zip(self.schedule, point, strict=True))}
+        # Alternative models stand beside the problem's own, and say nothing of other points.
+        uncertainty = self.uncertainty if point == self.point else replace(self.uncertainty, models=())
+        if self._models:
+            parts = self._models.at(point)._asdict()
+            uncertainty = uncertainty.beside(parts.pop("uncertainty"))
+        else:
+            systems = models(self._table, self.plant.dt, parameter_values(parameters))
+            parts = dict(zip(("plant", "sensor", "disturbance"), systems, strict=True))
+        parts["plant"] = parts["plant"].named(self.plant.inputs, self.plant.outputs)
+        fixed: dict[str, Any] = {"schedule": {}, "_models": None, "scenarios": ()}
+        return replace(self, **parts, **fixed, parameters=parameters, uncertainty=uncertainty)
+
+    @property
+    def local(self) -> Local:
+        """Internal. The model as an entry of a table."""
+        plant, levels = _as_written(self.plant), [self.u0, self.y0, self.d0]
+        u0, y0, d0 = (None if given is None else np.atleast_1d(given).tolist() for given in levels)
+        return Local(plant, self.sensor, self.disturbance, u0, y0, d0, self.uncertainty)
+
+    @classmethod
+    def of_table(cls, table: ModelTable, **keywords: Any) -> "Problem":
+        """Internal. By default the schedule spans the table, and starts at the model in its middle."""
+        names, given = table.grid.names, keywords.pop("parameters", {})
+        parameters = {
+            **given,
+            **{name: at for name, at in table.grid.named(table.middle).items() if name not in given},
+        }
+        for name in names:
+            check_can_vary(name, parameters)
+        values = parameter_values(parameters)
+        parts = table.at(tuple(to_float(values[name]) for name in names))._asdict()
+        del parts["uncertainty"]  # Each point gets that of its own model.
+        parts["plant"] = parts["plant"].named(keywords.pop("inputs", None), keywords.pop("outputs", None))
+        spans = {name: (axis[0], axis[-1]) for name, axis in zip(names, table.grid.axes, strict=True)}
+        schedule = spans | dict(keywords.pop("schedule", {}))
+        if len(schedule) > len(names):
+            raise InputError(f"The models vary with {' and '.join(names)}. Schedule no other parameter.")
+        if doubled := [key for key in parts if keywords.pop(key, None) is not None]:
+            raise InputError(f"{doubled[0]} changes with the schedule. Give it with each of the models.")
+        return cls(**parts, parameters=parameters, schedule=schedule, _models=table, **keywords)
+
+    @property
+    def disturbance_labels(self) -> tuple[str, ...]:
+        """Internal. The names of the columns of `disturbance`."""
+        count = self.disturbance.shape[1] if self.disturbance else 0
+        return signal_names(self.disturbance_names, count, "disturbances", "d")
+
+    @property
+    def without_disturbances(self) -> "Problem":
+        """Internal. With loads at the inputs in their place."""
+        return replace(self, disturbance=None, disturbance_names=None, measured=(), d0=None, scenarios=())
+
+    @property
+    def measured_columns(self) -> list[int]:
+        """Internal. The positions of the measured disturbances among all."""
+        return [self.disturbance_labels.index(str(name)) for name in self.measured]
+
+    @property
+    def measured_levels(self) -> Array:
+        """Internal. The measured disturbances at the operating point."""
+        return np.asarray((np.zeros(len(self.disturbance_labels)) + (self.d0 or 0))[self.measured_columns])
 
     @cached_property
     def selected(self) -> "Problem":
@@ -307,7 +446,7 @@ class Problem:
         return (
             f"{self.name}: {m} inputs ({', '.join(plant.inputs)}), {p} outputs ({', '.join(plant.outputs)}), "
             f"{plant.order} states, {len(plant.delays)} delays, {time}"
-        )
+        ) + "".join(f", {name} from {low:g} to {high:g}" for name, (low, high) in self.schedule.items())
 
     def _check_uncertainty(self, values: Mapping[str, Any]) -> None:
         if not isinstance(self.uncertainty, Uncertainty):
@@ -327,7 +466,7 @@ class Problem:
             plant._written = written
         object.__setattr__(self, "plant", plant)
         object.__setattr__(self, "simplifications", notes)
-        if not self.parameters:
+        if not self.parameters and not self._models:
             parts = {"G": written, "sensor": self.sensor, "Gd": self.disturbance} if notes else {}
             object.__setattr__(self, "_table", {key: part for key, part in parts.items() if part is not None})
 
@@ -336,14 +475,20 @@ class Problem:
         self.check_parameters(values)
         if self._whole:
             return self.like_selected(self._whole.with_parameters(values))
-        plant, sensor, load = models(
-            self._table, self.plant.dt, parameter_values({**self.parameters, **values})
-        )
+        if self._models:
+            point = tuple(values.get(name, self.parameter_value(name)) for name in self.schedule)
+            plant, sensor, load, *_ = self._models.at(point)
+        else:
+            plant, sensor, load = models(
+                self._table, self.plant.dt, parameter_values({**self.parameters, **values})
+            )
         return Problem(plant.named(self.plant.inputs, self.plant.outputs), sensor=sensor, disturbance=load)
 
     def check_parameters(self, names: Iterable[str]) -> None:
         """Internal. Refuse a name that is no parameter of the model."""
         for name in names:
+            if self._models and name in self.schedule:
+                continue
             if name not in self.parameters or not self._table:
                 advice = suggestion(name, self.parameters) if self._table else "Define it under [parameters]."
                 raise InputError(f"The model has no parameter {name!r}. {advice}")
@@ -357,8 +502,26 @@ class Problem:
             self.scenario_signals(scenario)
             self.check_parameters(scenario.parameters)
             parameter_factors(scenario.factors, self.parameters)
+            self._check_course(scenario)
             self.sensor_errors(scenario)
             input_limits(scenario, self.plant.shape[1])
+
+    def _check_course(self, scenario: Scenario) -> None:
+        for name, course in scenario.schedule.items():
+            if name not in self.schedule:
+                advice = (
+                    suggestion(name, self.schedule) if self.schedule else "Give its range under [schedule]."
+                )
+                raise InputError(f"schedule has {name!r}, which is not scheduled. {advice}")
+            if name in scenario.parameters:
+                raise InputError(
+                    f"{name} is under both schedule and parameters. Keep the one under schedule."
+                )
+            if isinstance(course, str) and course not in self.plant.outputs:
+                raise InputError(
+                    f"schedule has {name} follow {course!r}, which is no output. "
+                    f"{suggestion(course, self.plant.outputs)}"
+                )
 
     def scenario_signals(self, scenario: Scenario) -> tuple[list[Signal], list[Signal]]:
         """Internal. The references and the disturbances, one signal for each."""
@@ -436,7 +599,7 @@ class Problem:
             entries = entries.beside(load.exact)  # Feedback can only reach a pole that is shared.
             both = merged(realize(entries), entries, self.least_decay_rate)[0]
         else:
-            both = diagram({"u": m, "d": load.shape[1]}, {"a": (plant, "u"), "b": (load, "d")}, "a + b")
+            both = added(plant, load)
         return self.output_map * both
 
     @property
@@ -454,6 +617,13 @@ class Problem:
         if isinstance(structure, str):
             return {"diagonal": np.eye(p), "lower": np.tri(p), "upper": np.tri(p).T}[structure] > 0
         return block_diag(*(np.ones((size, size)) for size in structure)) > 0
+
+
+def time_unit_named(given: Any) -> str:
+    """The key of `SECONDS` that is meant."""
+    return one_of(
+        _TIME_UNITS.get(str(given).casefold().removesuffix("s"), given), tuple(SECONDS), "time_unit"
+    )
 
 
 def _as_written(plant: System) -> System:

@@ -40,6 +40,11 @@ class Scenario:
         (a step at t = 0), ``{"step": 1, "at": 10}``, ``{"ramp": 0.1, "at": 0, "until": 5}``,
         ``{"sine": 1, "period": 30}``, ``{"csv": path, "column": name}``, ``{"t": [...], "values": [...]}``,
         a function of time, or a list of those, which add up.
+    schedule
+        The course of each scheduled parameter, by name, which both the plant and the controller follow. It is
+        a signal whose values are the parameter's own, not deviations, and the run starts at rest at the first
+        of them. It may also be the name of an output, whose measurement is then the parameter. One that is
+        left out follows the output of its own name, or else keeps its value.
     duration, step
         The step is that of the simulation. A sample time must be a multiple of it.
     noise, quantization, seed
@@ -70,6 +75,7 @@ class Scenario:
     name: str = "scenario"
     references: Any = ()
     disturbances: Any = ()
+    schedule: Mapping[str, Any] = field(default_factory=dict)
     duration: float | None = None
     step: float | None = None
     noise: Numbers | None = None
@@ -89,6 +95,7 @@ class Scenario:
             raise InputError("A scenario's name must be text, and not empty.")
         for key in ("references", "disturbances"):
             object.__setattr__(self, key, signals(getattr(self, key), key))
+        object.__setattr__(self, "schedule", courses(self.schedule))
         for key in ("duration", "step"):
             if getattr(self, key) is not None:
                 real_number(getattr(self, key), key, above=0)
@@ -197,6 +204,15 @@ def signals(given: Any, what: str, folder: Path = Path()) -> dict[str, Signal] |
         with located(f"{what}, {key}"):
             found[key] = signal(item, folder)
     return found if isinstance(given, Mapping) else tuple(found.values())
+
+
+def courses(given: Any, folder: Path = Path()) -> dict[str, Signal | str]:
+    """A scenario's `schedule`."""
+    found: dict[str, Signal | str] = {}
+    for name, item in _table(given, "schedule", "{speed = 100}").items():
+        with located(f"schedule, {name}"):
+            found[name] = item if isinstance(item, str) else signal(item, folder)
+    return found
 
 
 def in_order(given: Any, what: str, *namings: Sequence[str]) -> list[Signal]:

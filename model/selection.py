@@ -23,26 +23,30 @@ PER_SIGNAL = {
 }
 
 
+def named_signals(given: Any, names: Sequence[str], what: str) -> tuple[str, ...]:
+    """From a list of names, or of numbers from 1."""
+    if not is_list(given):
+        raise InputError(f'{what} must be a list of names, such as ["{names[0]}"].')
+    chosen = []
+    for item in given:
+        if not isinstance(item, str):
+            item = names[whole_number(item, f"A number in {what.split()[0]}", 1, len(names)) - 1]
+        elif item not in names:
+            raise InputError(f"{what} has the unknown name {item!r}. {suggestion(item, names)}")
+        if item in chosen:
+            raise InputError(f"{what} names {item!r} twice. Name each once.")
+        chosen.append(str(item))
+    return tuple(chosen)
+
+
 def chosen_names(given: Any, names: Sequence[str], what: str) -> tuple[str, ...] | None:
     """From names, or numbers from 1. None stands for all the signals."""
     if given is None:
         return None
-    if not is_list(given) or not len(given):
-        raise InputError(f'{what} under [design] must be a list of names, such as ["{names[0]}"].')
-    chosen = []
-    for item in given:
-        if not isinstance(item, str):
-            item = names[whole_number(item, f"A number in {what}", 1, len(names)) - 1]
-        elif item not in names:
-            raise InputError(
-                f"{what} under [design] has the unknown name {item!r}. {suggestion(item, names)}"
-            )
-        if item in chosen:
-            raise InputError(f"{what} under [design] names {item!r} twice. Name each once.")
-        chosen.append(str(item))
+    chosen = named_signals(given if is_list(given) and len(given) else None, names, f"{what} under [design]")
     if len(chosen) < len(names):
-        return tuple(chosen)
-    if chosen != list(names):  # A list of limits could then be meant in either order.
+        return chosen
+    if chosen != tuple(names):  # A list of limits could then be meant in either order.
         raise InputError(
             f"{what} under [design] names all the plant's {what} in another order. Leave it out, and reorder "
             "the model if you need that order."

@@ -29,6 +29,7 @@ Table = dict[str, Any]
 Values = Parameters
 Converter = Callable[[Any, str, float | None, Values], System]
 _STATE_SPACE = ("A", "B", "C", "D")
+DISTURBANCE_MATRICES = ("Bd", "Dd")
 _FIRST_ORDER = ("gains", "time_constants", "delays")
 # "script" is the text of a MATLAB script. It stands for its file where parameters are to be varied.
 _FORMS = ((*_STATE_SPACE, "E"), ("gains", "time_constants"), ("num", "den"), ("script",))
@@ -76,7 +77,33 @@ def models(
         convert(_source(table[key]), key, plant.dt, values) if key in table else None
         for key in ("sensor", "Gd")
     )
+    if given := [key for key in DISTURBANCE_MATRICES if key in table]:
+        if "A" not in table or load:
+            raise InputError(
+                f"{given[0]} goes with A, B and C, in the place of Gd. Keep one of the two forms."
+            )
+        load = _disturbance(table, plant.dt, values)
     return plant, sensor, load
+
+
+def _disturbance(table: Mapping[str, Any], dt: float, values: Values) -> System:
+    """The plant's own states and output delays, driven through Bd and Dd."""
+    commas = _commas_separate(table)
+    found = {
+        key: _floats(_matrix(table[key], key, values, commas), key)
+        for key in ("A", "C", *DISTURBANCE_MATRICES)
+        if key in table and (key != "Dd" or table[key] != 0 or "Bd" not in table)
+    }
+    count = found["Bd" if "Bd" in found else "Dd"].shape[1]
+    for key, like in zip(DISTURBANCE_MATRICES, "AC", strict=True):
+        if found.setdefault(key, np.zeros((len(found[like]), count))).shape != (len(found[like]), count):
+            raise InputError(
+                f"{key} is {'×'.join(map(str, found[key].shape))}. Give it the {len(found[like])} rows of "
+                f"{like}, and a column for each disturbance."
+            )
+    driven = {key: item for key, item in table.items() if key != "input_delays"}
+    driven |= {"B": found["Bd"].tolist(), "D": found["Dd"].tolist()}
+    return _delayed(_state_space(driven, dt, values), driven, values, convert)
 
 
 def model(

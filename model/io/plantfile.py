@@ -1,7 +1,9 @@
 """Plant files: TOML on disk, and the same tables inside design.json."""
 
 import math
+from collections.abc import Callable
 from dataclasses import fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,21 +12,32 @@ from unbraid.model.errors import InputError
 from unbraid.model.io.convert import convert
 from unbraid.model.io.datafiles import SUFFIXES, with_files_read
 from unbraid.model.io.ideal_pid import as_controller
-from unbraid.model.io.model_table import MODEL_KEYS, Table, model, models, parameter_values, system_table
+from unbraid.model.io.model_table import (
+    DISTURBANCE_MATRICES,
+    MODEL_KEYS,
+    Table,
+    model,
+    models,
+    parameter_values,
+    system_table,
+)
 from unbraid.model.io.saved_model import Clock
 from unbraid.model.io.tomltext import read_toml
 from unbraid.model.lti.system import System
-from unbraid.model.problem import Problem
-from unbraid.model.scenario import Scenario, StudyPlan, signals
+from unbraid.model.problem import Problem, time_unit_named
+from unbraid.model.scenario import Scenario, StudyPlan, courses, signals
+from unbraid.model.schedule.table import Local, ModelTable, checked_ranges
 from unbraid.model.settings import Options, Target
 from unbraid.model.uncertainty.description import Uncertainty
 
-_PER_SIGNAL = ("u0", "y0", "input_units", "output_units")
-_PARTS = ("G", *MODEL_KEYS, "file", "sensor", "Gd")
+_LEVELS = ("u0", "y0", "d0")
+_PER_SIGNAL = (*_LEVELS, "input_units", "output_units")
+_PARTS = ("G", *MODEL_KEYS, "file", "sensor", "Gd", *DISTURBANCE_MATRICES)
 _TABLES = ("plant", "uncertainty", "design", "target", "controller", "study")
+_OF_TABLE = ("models", "same_states")  # The keys of [schedule] that are no parameters.
 _KEYS = {
-    "": ("name", "source", "parameters", "scenario", *_TABLES),
-    "plant": ("inputs", "outputs", "time_unit", "dt", *_PARTS, *_PER_SIGNAL),
+    "": ("name", "source", "parameters", "schedule", "scenario", *_TABLES),
+    "plant": ("inputs", "outputs", "disturbances", "measured", "time_unit", "dt", *_PARTS, *_PER_SIGNAL),
     "design": tuple(item.name for item in fields(Options)),
     "target": tuple(item.name for item in fields(Target)),
     "controller": ("K", "dt", *MODEL_KEYS, "file"),
@@ -33,6 +46,7 @@ _KEYS = {
     "scenario.NAME.plant": _PARTS,
     "uncertainty": tuple(item.name for item in fields(Uncertainty)),
     "uncertainty.models": ("G", *MODEL_KEYS, "file"),
+    "schedule.models": (*_PARTS, *_LEVELS, "dt", "uncertainty"),
 }
 
 
@@ -57,10 +71,21 @@ def from_tables(document: Table, folder: Path = Path()) -> Problem:
     tables = {key: _checked(document.get(key, {}), key) for key in _TABLES}
     parameters = document.get("parameters", {})
     values = parameter_values(parameters)
-    with located("[plant]"):
-        table = with_files_read(tables["plant"], folder, values=values)
-        plant, sensor, load = models(table, _sample_time(table, None), values)
-        plant = plant.named(table.get("inputs"), table.get("outputs"))
+    if not isinstance(schedule := document.get("schedule", {}), dict):
+        raise InputError("schedule must be a table. Start it with the line [schedule].")
+    ranges = {key: ends for key, ends in schedule.items() if plain_key(key) not in _OF_TABLE}
+    make: Callable[..., Problem]
+    if of_table := respelt({key: item for key, item in schedule.items() if key not in ranges}, _OF_TABLE):
+        table, by_point = _model_table(of_table, ranges, tables["plant"], parameters, folder)
+        plant = by_point.models[0].plant
+        make = partial(Problem.of_table, by_point, inputs=table.get("inputs"), outputs=table.get("outputs"))
+    else:
+        with located("[plant]"):
+            table = with_files_read(tables["plant"], folder, values=values)
+            plant, sensor, load = models(table, _sample_time(table, None), values)
+            plant = plant.named(table.get("inputs"), table.get("outputs"))
+        written = {key: table[key] for key in _PARTS if key in table and values}
+        make = partial(Problem, plant, sensor=sensor, disturbance=load, _table=written)
     clock = Clock(plant.dt, table.get("time_unit", "s"))
     with located("[controller]"):
         own = with_files_read(tables["controller"], folder, "K", clock)
@@ -72,30 +97,110 @@ def from_tables(document: Table, folder: Path = Path()) -> Problem:
     scenarios = document.get("scenario", {})
     if not isinstance(scenarios, dict) or not all(isinstance(item, dict) for item in scenarios.values()):
         raise InputError("a scenario needs a name. Start it with a line such as [scenario.startup].")
-    return Problem(
-        plant,
+    return make(
         name=document["name"],
         source=document.get("source", ""),
         time_unit=clock.time_unit,
-        sensor=sensor,
-        disturbance=load,
+        disturbance_names=table.get("disturbances"),
+        measured=table.get("measured", ()),
         **{key: table.get(key) for key in _PER_SIGNAL},
         parameters=parameters,
+        schedule=ranges,
         controller=controller,
         scenarios=tuple(_scenario(name, item, clock, values, folder) for name, item in scenarios.items()),
         uncertainty=_uncertainty(tables["uncertainty"], clock, values, folder),
         study=study,
         options=Options(**tables["design"]),
         target=Target(**tables["target"]),
-        _table={key: table[key] for key in _PARTS if key in table and values},
     )
+
+
+def _model_table(
+    schedule: Table, ranges: Table, shared: Table, parameters: Any, folder: Path
+) -> tuple[Table, ModelTable]:
+    """[plant], with what the models' own plant files add to it, and the table of [[schedule.models]]."""
+    if not is_list(items := schedule.get("models", 0)) or not all(isinstance(item, dict) for item in items):
+        raise InputError("[schedule]: start each of the models with the line [[schedule.models]].")
+    with located("[schedule]"):
+        names = list(checked_ranges(ranges or None))
+    if given := [key for key in shared if key in _PARTS and key not in ("sensor", "Gd")]:
+        raise InputError(
+            f"[plant]: {given[0]} is given here and by [[schedule.models]]. Move it into a model there."
+        )
+    common = {key: shared[key] for key in ("sensor", "Gd", "dt", *_LEVELS) if key in shared}
+    about, found = {key: item for key, item in shared.items() if key not in common}, []
+    for number, item in enumerate(items, 1):
+        with located(f"[schedule]: model {number}"):
+            if missing := [name for name in names if name not in item]:
+                raise InputError(
+                    f"it does not say at which {missing[0]} it holds. Add {missing[0]} = ... to it."
+                )
+            point = {name: real_number(item[name], name) for name in names}
+            own = _checked({key: part for key, part in item.items() if key not in point}, "schedule.models")
+            if str(own.get("file")).lower().endswith(".toml"):
+                one = _model_from_file(own, about, folder)
+            else:
+                uncertainty = own.pop("uncertainty", {})
+                plant = (
+                    common
+                    | {key: about[key] for key in ("time_unit", "inputs", "outputs") if key in about}
+                    | own
+                )
+                document = {
+                    "name": "",
+                    "parameters": {**parameters, **point},
+                    "plant": plant,
+                    "uncertainty": uncertainty,
+                }
+                one = from_tables(document, folder)
+            found.append((tuple(point.values()), one.local))
+    with located("[schedule]"):
+        return about, ModelTable.of(names, found, schedule.get("same_states") is True)
+
+
+def _model_from_file(table: Table, about: Table, folder: Path) -> Problem:
+    """A plant file, as `unbraid fit` writes it. Its unit of time goes into `about`."""
+    if len(table) > 1:
+        raise InputError(
+            "a plant file holds the whole model. Leave out the keys beside file, or move them into it."
+        )
+    path = folder / table["file"]
+    with located(str(path)):
+        document = {"name": path.stem} | _checked(read_toml(path), "")
+        if "schedule" in document:
+            raise InputError("this model has a schedule of its own. Name a plant file with one model.")
+        one = from_tables(document, path.parent)
+    unit = time_unit_named(about.setdefault("time_unit", one.time_unit))
+    if one.time_unit != unit:
+        raise InputError(
+            f"its times are in {one.time_unit}, and the plant's in {unit}. Give all the same time_unit."
+        )
+    return one
 
 
 def to_tables(problem: Problem) -> Table:
     """What `from_tables` turns back into the same problem."""
     plant, own = problem.plant, problem.controller
-    about = {"inputs": plant.inputs, "outputs": plant.outputs, "time_unit": problem.time_unit, "dt": plant.dt}
+    about: Table = {
+        "inputs": plant.inputs,
+        "outputs": plant.outputs,
+        "time_unit": problem.time_unit,
+        "dt": plant.dt,
+    }
+    about |= {
+        key: names
+        for key, names in (("disturbances", problem.disturbance_names), ("measured", problem.measured))
+        if names
+    }
+    systems, schedule = _systems(problem), dict[str, Any](problem.schedule)
+    per_signal: tuple[str, ...] = _PER_SIGNAL
+    if table := problem.table:
+        systems, per_signal = {}, tuple(key for key in _PER_SIGNAL if key not in _LEVELS)
+        pairs = zip(table.grid.points, table.models, strict=True)
+        schedule["models"] = [table.grid.named(point) | _local_table(local) for point, local in pairs]
+        schedule["same_states"] = table.shares_states
     extras = {
+        "schedule": schedule,
         "controller": {"K": _stored(own), "dt": own.dt} if own else {},
         "scenario": {scenario.name: _scenario_table(scenario, plant.dt) for scenario in problem.scenarios},
         "parameters": problem.parameters,
@@ -105,9 +210,7 @@ def to_tables(problem: Problem) -> Table:
     return {
         "name": problem.name,
         "source": problem.source,
-        "plant": about
-        | _systems(problem)
-        | {key: at for key in _PER_SIGNAL if (at := getattr(problem, key))},
+        "plant": about | systems | {key: at for key in per_signal if (at := getattr(problem, key))},
         "design": _settings(problem.options),
         "target": _settings(problem.target),
     } | {key: table for key, table in extras.items() if table}
@@ -133,6 +236,15 @@ def _systems(problem: Problem) -> Table:
         for key, part in parts.items()
         if part is not None
     }
+
+
+def _local_table(local: Local) -> Table:
+    systems = {"G": local.plant, "sensor": local.sensor, "Gd": local.disturbance}
+    parts = {key: part and _stored(part) for key, part in systems.items()}
+    parts |= {key: getattr(local, key) for key in _LEVELS} | {
+        "uncertainty": _uncertainty_table(local.uncertainty)
+    }
+    return {key: part for key, part in parts.items() if part}
 
 
 def _stored(system: System) -> Any:
@@ -173,6 +285,7 @@ def _scenario(name: str, table: Table, clock: Clock, values: Table, folder: Path
     with located(f"[scenario.{name}]"):
         table = _checked(table, "scenario.NAME")
         table |= {key: signals(table.get(key, ()), key, folder) for key in ("references", "disturbances")}
+        table["schedule"] = courses(table.get("schedule", {}), folder)
         if "plant" in table:
             written = _other_model(table["plant"], "scenario.NAME.plant", clock, folder)
             plant, sensor, load = models(written, clock.dt, values)

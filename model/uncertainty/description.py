@@ -68,6 +68,12 @@ class Uncertainty:
             getattr(self, kind) is not None for kind in ENTRY_ERRORS
         )
 
+    def beside(self, local: "Uncertainty") -> "Uncertainty":
+        """Internal. With what one model of a schedule says of itself, wherever this one is silent."""
+        own = self if self.states_model_error else local
+        actuators = local.actuator_gain if self.actuator_gain is None else self.actuator_gain
+        return replace(own, actuator_gain=actuators, noise=local.noise if self.noise is None else self.noise)
+
     def _checked(self, plant: System, measurements: int, values: Mapping[str, Any]) -> "Uncertainty":
         if not isinstance(self.parameters, Mapping):
             raise InputError("parameters must be a table of spreads, such as {K = 0.2}.")
