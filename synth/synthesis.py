@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 
 from unbraid.model.lti.system import System
+from unbraid.synth.decouplers.interface import Inversion
+from unbraid.synth.feedback.optimization import Tuned
 from unbraid.synth.methods.pid.blocks import Block, Pid
 
 # The interaction that an exact decoupler may have: the round-off of an ill-conditioned plant.
@@ -11,6 +13,17 @@ EXACT = 1e-6
 APPROXIMATE = 0.05
 
 Part = tuple[System, str, str]  # With the letters of its inputs and its outputs.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tuning:
+    """What a design is made of. The points of a schedule take it over from their neighbours."""
+
+    inversion: Inversion
+    decoupler: System  # From r to [u; y].
+    fastest: tuple[float, ...]  # The time constants for which the feedback was tuned.
+    smoothing: tuple[float, ...] = ()  # The time constant of one more lag in each channel, or 0.
+    feedback: Tuned | None = None  # None if the decoupler's model serves as the feedback.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,4 +39,5 @@ class Synthesis:
     parts: tuple[Part, ...] = ()
     notes: tuple[str, ...] = ()
     max_interaction: float = EXACT  # The limit to which the designed loop is held.
+    tuning: Tuning | None = None  # If the controller is a decoupler with a loop around it.
     method: str = ""  # The one that made it. `synthesize` fills it in, unless another method took over.

@@ -3,14 +3,16 @@
 import itertools
 import textwrap
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from unbraid.model.lti.matrices import Array, block_diag, rest_point
 from unbraid.model.problem import Problem
+from unbraid.model.schedule.grid import in_words
 from unbraid.model.showing.display import Shown
+from unbraid.synth.analysis.along_schedule import survey
 from unbraid.synth.analysis.conditioning import conditioning
 from unbraid.synth.analysis.existence import verdict
 from unbraid.synth.analysis.left_out import left_out_drift
@@ -19,6 +21,7 @@ from unbraid.synth.analysis.pairing import Pairing, pairing
 from unbraid.synth.decouplers.interface import Channel
 from unbraid.synth.decouplers.limits import Limits, cost, has_dead_time, limits, structured
 from unbraid.synth.feedback.closing import region_of
+from unbraid.synth.feedforward import any_inversion, cancellations
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -99,6 +102,13 @@ class Analysis(Shown):
         Those figures in words, the entries that matter most, and whether the stated uncertainty is too wide.
     output_sets : tuple of OutputSet
         If there are more outputs than inputs, up to five sets that could be controlled, the best first.
+    feedforward : tuple of str
+        For each measured disturbance: what a feedforward can cancel of it, and what remains and why.
+    along_schedule : tuple of str
+        The limits in each stretch of a schedule's range. All else is of the parameters' own values, but
+        `decouplable` is true only if it is so throughout.
+    lost_at : tuple of dict
+        Values of the parameters at which decoupling is lost, by name.
 
     Examples
     --------
@@ -127,6 +137,9 @@ class Analysis(Shown):
     condition_number: float | None = None
     accuracy: tuple[str, ...] = ()
     output_sets: tuple[OutputSet, ...] = ()
+    feedforward: tuple[str, ...] = ()
+    along_schedule: tuple[str, ...] = ()
+    lost_at: tuple[dict[str, float], ...] = ()
     _problem: Problem = field(compare=False)
 
     def to_dict(self) -> dict[str, Any]:
@@ -156,6 +169,9 @@ class Analysis(Shown):
             "condition_number": self.condition_number,
             "accuracy": list(self.accuracy),
             "output_sets": [vars(item) | {"channels": plain(item.channels)} for item in self.output_sets],
+            "feedforward": list(self.feedforward),
+            "along_schedule": list(self.along_schedule),
+            "lost_at": list(self.lost_at),
         }
 
     def plot(self) -> "Figure":
@@ -192,7 +208,11 @@ class Analysis(Shown):
                 "The best sets, by what their channels must carry and by the error that they tolerate:"
             )
             lines += [f"  {described(item, problem)}" for item in self.output_sets]
-        lines += [*self.advice, *self.accuracy]
+        if self.along_schedule:
+            own = in_words(dict(zip(problem.schedule, problem.point, strict=True)))
+            lines.append(f"That is for {own}, as is all below. Along the schedule:")
+            lines += [f"  {text}" for text in self.along_schedule]
+        lines += [*self.feedforward, *self.advice, *self.accuracy]
         if self.pairing and len(self.channels) > 1:
             lines += ["Relative gain array (RGA) at steady state:", *_rga_lines(self.pairing, problem)]
             lines += self.pairing.advice
@@ -200,6 +220,17 @@ class Analysis(Shown):
 
 
 def analyze(problem: Problem) -> Analysis:
+    if not problem.schedule:
+        return _at_one_point(problem)
+    own, along = _at_one_point(problem.at(problem.point)), survey(problem)
+    if own.decouplable and along.lost:
+        values, reason = along.lost[0]
+        own = replace(own, decouplable=False, reason=f"Decoupling is lost at {in_words(values)}. {reason}")
+    lost_at = tuple(values for values, _ in along.lost)
+    return replace(own, along_schedule=along.sentences, lost_at=lost_at, _problem=problem)
+
+
+def _at_one_point(problem: Problem) -> Analysis:
     found, plant, region = verdict(problem), problem.plant, region_of(problem)
     if not found.limits:
         return Analysis(
@@ -242,9 +273,17 @@ def analyze(problem: Problem) -> Analysis:
         alternatives=alternatives,
         advice=(*problem.simplifications, *advice, *found.limits.doubts, *left_out_drift(problem)),
         pairing=pairing(plant),
+        feedforward=_feedforward(problem, two_dof),
         **conditioning(problem)._asdict(),
         _problem=problem,
     )
+
+
+def _feedforward(problem: Problem, diagonal: Limits) -> tuple[str, ...]:
+    holds_set_points = not any(rest_point(problem.plant.dt) in channel.zeros for channel in diagonal.channels)
+    if not (problem.measured and holds_set_points and (inversion := any_inversion(problem, diagonal))):
+        return ()
+    return tuple(one.words for one in cancellations(problem, inversion))
 
 
 def _alternatives(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,7 +33,15 @@ DECAY_SHARE = 0.8
 ROLL_OFF_SHARE = 0.5
 # A bisection ends when its bounds are within this factor, which is about the last of three digits.
 BISECTION_RATIO = 1.002
+ALLOWANCE_SLACK = 1.05  # The peaks of an allowance were found on another grid.
 TINY = 1e-300  # Gives a gain of zero a logarithm.
+
+
+class Allowance(NamedTuple):
+    """What the inputs are asked for elsewhere in a schedule, and may thus be asked for here too."""
+
+    peaks: Array  # The peak gain from each reference to each input.
+    fastest: Array  # No channel need be faster than it is there.
 
 
 def natural_speeds(plant: System, grid: Array) -> Array:
@@ -46,7 +55,7 @@ def natural_speeds(plant: System, grid: Array) -> Array:
     return np.asarray(grid[np.argmax(gains**2 * (grid * inside)[:, None], axis=0)])
 
 
-def time_constants(problem: Problem, inversion: Inversion) -> list[float]:
+def time_constants(problem: Problem, inversion: Inversion, allowance: Allowance | None = None) -> list[float]:
     """The time constant of each channel's lags, in the plant's unit of time."""
     plant, decay, max_sensitivity = problem.plant, problem.least_decay_rate, problem.options.max_sensitivity
     speeds, (p, m) = loop.speeds(plant), plant.shape
@@ -68,6 +77,12 @@ def time_constants(problem: Problem, inversion: Inversion) -> list[float]:
         fastest = (1 / MAX_EFFORT if inversion.channels[j].relative_degree else ROLL_OFF_SHARE) / speeds.max()
         sampled = min(LEAST_SAMPLES * (problem.target.sample_time or 0), 1 / natural[j])
         time = least(acceptable, min(max(fastest, sampled, plant.dt), slowest), slowest)
+        if allowance and allowance.fastest[j] < time:
+            shares = np.abs(X[:, :, j]) / (ALLOWANCE_SLACK * allowance.peaks[:, j]).clip(min=TINY)
+            effort = MAX_EFFORT * shares.max(axis=1) / np.abs(lag(typical))
+            allowed = partial(_acceptable, lag, T[:, j, j] / lag(typical), effort, max_sensitivity)
+            quickest = float(allowance.fastest[j])
+            time = quickest if allowed(quickest) else min(least(allowed, quickest, time), time)
         if np.isfinite(problem.input_limits[2]).any():
             channel = RateLimitedChannel(problem, j, X[:, :, j] / lag(typical)[:, None], lag, order)
             time = rounded_up(channel.best_time(time, min(1 / natural[j], slowest)))

@@ -22,32 +22,67 @@ GENTLE_PEAK = 1.3
 RESONANT = 0.3
 # A miss of the limits by this factor is not worth a second search.
 NEARLY_MET = 1.02
+# A neighbour's feedback is adapted to the plant at these multiples of the slowest channel's speed, and then
+# weakened by these factors until it stabilises the plant.
+AIMED_AT = np.array([0.3, 1.0])
+GAIN_FACTORS = (1.0, 0.5, 0.2, 0.05)
+# Other filters at one point of a schedule must run beside those of the rest, so they have to be this much
+# better.
+NEW_FORM_PREMIUM = 1.5
 
 
-def optimized_feedback(optimizer: Optimizer, region: Region) -> tuple[System, str] | None:
-    """u = K z and a note on how it was made, or None if no feedback was found that stabilises the plant.
+def optimized_feedback(optimizer: Optimizer, region: Region) -> Tuned | None:
+    """None if no feedback was found that stabilises the plant.
 
     PIDs suit an empirical model, and a feedback with the plant's own modes suits any other. The second form
     is only tried if the first does not meet the limits.
     """
     model = optimizer.model
-    forms = [(_pid_start, "a matrix of filtered PIDs"), (_shaped_start, "a loop-shaping controller")]
+    forms = [_pid_start, _shaped_start]
     if not is_empirical(model.plants.problem.plant) or _resonates(model):
         forms.reverse()
-    found: list[tuple[Tuned, str]] = []
-    for start_of, kind in forms:
+    found: list[Tuned] = []
+    for start_of in forms:
         start = start_of(optimizer, region)
         if start and (tuned := _best_allowed(optimizer, start, region)):
-            found.append((tuned, kind))
+            found.append(tuned)
             if tuned.excess <= NEARLY_MET:
                 break
-    if not found:
-        return None
-    tuned, kind = min(found, key=lambda candidate: candidate[0].rank)
-    feedback = tuned.structure.system()
-    return feedback, (
-        f"The feedback is {kind} with {feedback.order} states, optimised against the worst plants of the "
-        "uncertainty. It acts only where the outputs depart from the decoupled response."
+    return min(found, key=lambda tuned: tuned.rank, default=None)
+
+
+def continued_feedback(optimizer: Optimizer, region: Region, start: Tuned, plant: System) -> Tuned | None:
+    """The feedback `start` of a nearby `plant`, with its filters kept and its gains tuned anew.
+
+    If it does not meet the limits as well as it did there, a new one may take its place.
+    """
+    model, structure = optimizer.model, start.structure
+    enough = NEARLY_MET * max(start.excess, 1)
+    # Gains that make this plant answer as the other did, around the crossover.
+    here, there = (one.frequency_response(model.speeds.min() * AIMED_AT) for one in (model.plant, plant))
+    here, there = (
+        np.vstack([*G.real * model.rows[:, None], *G.imag * model.rows[:, None]]) for G in (here, there)
+    )
+    aim = (
+        np.eye(here.shape[1])
+        + model.columns[:, None] * np.linalg.lstsq(here * model.columns * model.used, there - here)[0]
+    )
+    for factor in GAIN_FACTORS:
+        aimed = structure.tuned(factor * aim @ structure.gains, structure.lags)
+        if region.forbidden_poles(loop.closed(model.plant, aimed.system())):
+            continue
+        if (kept := _best_allowed(optimizer, aimed, region)) and kept.excess <= enough:
+            return kept
+        fresh = optimized_feedback(optimizer, region)
+        return fresh if not kept or (fresh and NEW_FORM_PREMIUM * fresh.rank < kept.rank) else kept
+    return optimized_feedback(optimizer, region)
+
+
+def feedback_note(structure: Structure) -> str:
+    kind = "a matrix of filtered PIDs" if len(structure.lags) else "a loop-shaping controller"
+    return (
+        f"The feedback is {kind} with {structure.system().order} states, optimised against the worst plants "
+        "of the uncertainty. It acts only where the outputs depart from the decoupled response."
     )
 
 

@@ -1,7 +1,7 @@
 """Close the loop around a decoupler: u = X r + K (z - Z r), or the same through an internal model."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,14 +15,14 @@ from unbraid.model.problem import Problem
 from unbraid.model.uncertainty.plant_set import PlantSet
 from unbraid.synth.decouplers.adjugate import Adjugate
 from unbraid.synth.decouplers.interface import Decoupler, Inversion
-from unbraid.synth.decouplers.time_constants import rounded_up, time_constants
-from unbraid.synth.feedback.choice import optimized_feedback
+from unbraid.synth.decouplers.time_constants import Allowance, rounded_up, time_constants
+from unbraid.synth.feedback.choice import continued_feedback, feedback_note, optimized_feedback
 from unbraid.synth.feedback.optimization import MET, Optimizer
 from unbraid.synth.feedback.ringing import calm_times, smoothed
 from unbraid.synth.feedback.robustness import LOAD_WEIGHT, TuningModel
 from unbraid.synth.feedback.single_loops import exactly_restored, restored, single_loops
 from unbraid.synth.region import Region
-from unbraid.synth.synthesis import Synthesis
+from unbraid.synth.synthesis import Synthesis, Tuning
 
 ONE_LOOP = "With one degree of freedom the feedback sets the response, so time_constant only guides it."
 # At this product of sample time and speed, the hold costs 17° of phase. The tuning does not adapt to more:
@@ -35,6 +35,18 @@ ASSUMED_SAMPLE = 0.03
 WEAK_INPUT = 0.1
 # With one degree of freedom, channels are slowed by these factors until the loop is robust.
 SLOWDOWNS = 1.4 ** np.arange(12)
+
+
+@dataclass(frozen=True)
+class Guide:
+    """What one point of a schedule takes over from the others, so that all have one form and like speeds."""
+
+    allowance: Allowance | None = None
+    neighbour: Synthesis | None = None
+    plant: System | None = None  # The neighbour's, from u to z.
+
+
+NO_GUIDE = Guide()
 
 
 def region_of(problem: Problem) -> Region:
@@ -52,15 +64,18 @@ def close_loop(
     *,
     slowdown: float = 1.0,
     times: Sequence[float] = (),
+    guide: Guide = NO_GUIDE,
 ) -> Synthesis:
     """Tune the channels, unless `times` has their time constants, and add the feedback."""
-    tuned = [rounded_up(time * slowdown) for time in times or time_constants(problem, inversion)]
+    tuned = [
+        rounded_up(time * slowdown) for time in times or time_constants(problem, inversion, guide.allowance)
+    ]
     if problem.options.dof == 2:
-        made = _two_degrees(problem, inversion, tuned)
+        made = _two_degrees(problem, inversion, tuned, guide)
     elif not region_of(problem).forbidden_poles(problem.measured_plant):
         tunes = problem.options.time_constant is None and not problem.sensor
         chosen = _robust_times(problem, inversion, tuned) if tunes else chosen_times(problem, tuned)
-        made = _internal_model(problem, inversion.decoupler(chosen), chosen)
+        made = _internal_model(problem, inversion, inversion.decoupler(chosen), chosen)
     else:
         made = _single_loops(problem, inversion, chosen_times(problem, tuned))
     notes = [
@@ -90,16 +105,29 @@ def channel_speeds(problem: Problem, model: System) -> Array:
     return np.asarray(low / np.abs(np.diag(T).imag).clip(min=1e-3 * low / loop.speeds(model).max()))
 
 
-def _two_degrees(problem: Problem, inversion: Inversion, tuned: list[float]) -> Synthesis:
+def _two_degrees(problem: Problem, inversion: Inversion, tuned: list[float], guide: Guide) -> Synthesis:
     """The feedback is tuned for the channels' own speeds, whatever response the user asks of them."""
     region, (p, m) = region_of(problem), problem.plant.shape
     decoupler = inversion.decoupler(tuned)
     model = tuning_model(problem, channel_speeds(problem, decoupler.model), _used_inputs(problem, decoupler))
     optimizer = Optimizer(model, decoupler.model.frequency_response(model.grid))
-    found, times = optimized_feedback(optimizer, region), chosen_times(problem, tuned)
-    smoothing = [0.0] * p
+    times, smoothing, near = (
+        chosen_times(problem, tuned),
+        [0.0] * p,
+        guide.neighbour and guide.neighbour.tuning,
+    )
+    if near and near.feedback and guide.plant:
+        found = continued_feedback(optimizer, region, near.feedback, guide.plant)
+    else:
+        found = optimized_feedback(optimizer, region)
     if found and problem.options.time_constant is None:
-        times, smoothing = calm_times(optimizer, decoupler.model, found[0], tuned, inversion.lag_orders)
+        if near and guide.neighbour:  # The same choices, so that the decoupler keeps its form.
+            shares = np.divide([guide.neighbour.time_constants, near.smoothing or smoothing], near.fastest)
+            times, smoothing = (shares * tuned).tolist()
+        else:
+            times, smoothing = calm_times(
+                optimizer, decoupler.model, found.structure.system(), tuned, inversion.lag_orders
+            )
     if times != tuned:
         decoupler = inversion.decoupler(times)
     decoupler = smoothed(decoupler, smoothing, region, problem.plant.outputs)
@@ -110,21 +138,44 @@ def _two_degrees(problem: Problem, inversion: Inversion, tuned: list[float]) -> 
                 "dead time, or lie almost on an unstable zero. Check the model, or measure closer to the "
                 "instability."
             )
-        made = _internal_model(problem, decoupler, times)
+        made = _internal_model(problem, inversion, decoupler, times)
         return replace(
             made, notes=(*made.notes, "No optimised feedback was found, so the model itself serves.")
         )
-    feedback, note = found
-    blocks = {f"ahead:{m} y": (decoupler.model, "r"), "back": (feedback, "z - expected")}
-    blocks["expected"] = (problem.sensor or System.gain(np.eye(p), dt=region.dt), "y")
+    feedback = found.structure.system()
     return Synthesis(
-        controller=diagram({"r": p, "z": feedback.shape[1]}, blocks, "ahead + back"),
+        controller=with_feedback(decoupler.model, feedback, problem.sensor),
         formulas=decoupler.formulas,
         time_constants=tuple(times),
         layout="feedforward",
         parts=((decoupler.model[:m, :], "r", "f"), (feedback, "e", "c")),
-        notes=(*decoupler.notes, note),
+        notes=(*decoupler.notes, feedback_note(found.structure)),
+        tuning=Tuning(
+            inversion=inversion,
+            decoupler=decoupler.model,
+            fastest=tuple(tuned),
+            smoothing=tuple(smoothing),
+            feedback=found,
+        ),
     )
+
+
+def with_feedback(decoupler: System, feedback: System, sensor: System | None = None) -> System:
+    """From [r; z] to u, for a decoupler from r to [u; y]."""
+    (m, measured), p = feedback.shape, decoupler.shape[1]
+    blocks = {f"ahead:{m} y": (decoupler, "r"), "back": (feedback, "z - expected")}
+    blocks["expected"] = (sensor or System.gain(np.eye(measured), dt=decoupler.dt), "y")
+    return diagram({"r": p, "z": measured}, blocks, "ahead + back")
+
+
+def with_internal_model(decoupler: System, sensor: System | None = None) -> System:
+    """For a stable plant: u = X (r + the model's measurements - the plant's)."""
+    rows, p = decoupler.shape
+    blocks = {
+        f"u:{rows - p} y": (decoupler, "r + expected - z"),
+        "expected": (sensor or System.gain(np.eye(p), dt=decoupler.dt), "y"),
+    }
+    return diagram({"r": p, "z": p}, blocks, "u")
 
 
 def _used_inputs(problem: Problem, decoupler: Decoupler) -> Array:
@@ -145,21 +196,19 @@ def _used_inputs(problem: Problem, decoupler: Decoupler) -> Array:
     )
 
 
-def _internal_model(problem: Problem, decoupler: Decoupler, times: list[float]) -> Synthesis:
-    """For a stable plant: u = X (r + the model's measurements - the plant's)."""
+def _internal_model(
+    problem: Problem, inversion: Inversion, decoupler: Decoupler, times: list[float]
+) -> Synthesis:
     p, m = problem.plant.shape
     identity = System.gain(np.eye(p), dt=problem.plant.dt)
-    blocks = {
-        f"u:{m} y": (decoupler.model, "r + expected - z"),
-        "expected": (problem.sensor or identity, "y"),
-    }
     return Synthesis(
-        controller=diagram({"r": p, "z": p}, blocks, "u"),
+        controller=with_internal_model(decoupler.model, problem.sensor),
         formulas=decoupler.formulas,
         time_constants=tuple(times),
         layout="internal model",
         parts=((decoupler.model[:m, :], "v", "u"), (identity, "e", "c")),
         notes=decoupler.notes,
+        tuning=Tuning(inversion=inversion, decoupler=decoupler.model, fastest=tuple(times)),
     )
 
 

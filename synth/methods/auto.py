@@ -14,7 +14,7 @@ from unbraid.synth.decouplers.limits import MAX_ADJUGATE_SIZE, Limits, cost, has
 from unbraid.synth.decouplers.pade_inverse import PadeInverse
 from unbraid.synth.decouplers.spare_inputs import ranked_inversions, subset_notes
 from unbraid.synth.decouplers.time_constants import time_constants
-from unbraid.synth.feedback.closing import chosen_times, close_loop, region_of
+from unbraid.synth.feedback.closing import NO_GUIDE, Guide, chosen_times, close_loop, region_of
 from unbraid.synth.synthesis import APPROXIMATE, Synthesis
 
 PADE_ORDERS = (2, 3, 4, 6)
@@ -32,11 +32,11 @@ SLOWDOWNS = (3, 10)
 MAX_EXTRA_LAGS = 2
 
 
-def candidates(problem: Problem, diagonal: Limits) -> Iterator[Synthesis]:
+def candidates(problem: Problem, diagonal: Limits, guide: Guide = NO_GUIDE) -> Iterator[Synthesis]:
     """The best first. A later one is only worked out if the earlier ones fail verification."""
     plant, region, options = problem.plant, region_of(problem), problem.options
     if options.pade and has_dead_time(plant):
-        yield from _fitted(problem)
+        yield from _fitted(problem, guide)
         return
     single_loops = _single_loops(problem)
     if options.structure != "diagonal" and not single_loops:
@@ -45,16 +45,16 @@ def candidates(problem: Problem, diagonal: Limits) -> Iterator[Synthesis]:
         # Each column then has states of its own. In a large plant, saving a lag is not worth them.
         worth = slice(-1 if too_large(plant) else None)
         if relaxed and relaxed.inversion and any(cost(a)[worth] < cost(b)[worth] for a, b in pairs):
-            yield close_loop(problem, relaxed.inversion)
+            yield close_loop(problem, relaxed.inversion, guide=guide)
     if single_loops and has_dead_time(plant):
         if (
             plant.shape[0] == plant.shape[1] <= MAX_ADJUGATE_SIZE
             and (exact := Adjugate.of(plant, entries_of(plant), region)).is_practical
         ):
-            yield close_loop(problem, exact)
+            yield close_loop(problem, exact, guide=guide)
     elif inversions := ranked_inversions(problem, diagonal):
         for inversion in inversions:
-            made = close_loop(problem, inversion)
+            made = close_loop(problem, inversion, guide=guide)
             made = replace(made, notes=(*subset_notes(problem, inversion, diagonal), *made.notes))
             if options.structure != "diagonal":
                 note = "The design is diagonal, which the structure includes."
@@ -62,10 +62,10 @@ def candidates(problem: Problem, diagonal: Limits) -> Iterator[Synthesis]:
             yield made
         if options.time_constant is None and not has_dead_time(plant):
             for slowdown in SLOWDOWNS:
-                slower = close_loop(problem, inversions[0], slowdown=slowdown)
+                slower = close_loop(problem, inversions[0], slowdown=slowdown, guide=guide)
                 yield replace(slower, notes=(slowed_note(slowdown), *slower.notes))
     if has_dead_time(plant):
-        yield from _fitted(problem)
+        yield from _fitted(problem, guide)
 
 
 def why_diagonal(problem: Problem) -> str:
@@ -85,14 +85,14 @@ def _single_loops(problem: Problem) -> bool:
     return problem.options.dof == 1 and bool(region_of(problem).forbidden_poles(problem.plant))
 
 
-def _fitted(problem: Problem) -> Iterator[Synthesis]:
+def _fitted(problem: Problem, guide: Guide) -> Iterator[Synthesis]:
     """The Padé order, the extra lags and the speed that keep the interaction small at the least cost."""
     plant, region, options = problem.plant, region_of(problem), problem.options
     fits = []
     for order in [options.pade] if options.pade else PADE_ORDERS:
         if not (inversion := PadeInverse.of(plant, region, order, for_feedback=_single_loops(problem))):
             continue
-        tuned = time_constants(problem, inversion)
+        tuned = time_constants(problem, inversion, guide.allowance)
         times = chosen_times(problem, tuned)
         model = inversion.decoupler(times).model
         grid = loop.frequencies(plant, model, per_decade=30)
@@ -118,7 +118,7 @@ def _fitted(problem: Problem) -> Iterator[Synthesis]:
             )
     for _, _, slowed, inversion in sorted(fits, key=lambda fit: fit[:2])[:MAX_FITS]:
         chosen = problem.updated(pade=inversion.order)
-        yield on_pade_model(close_loop(chosen, inversion, times=slowed), inversion.order)
+        yield on_pade_model(close_loop(chosen, inversion, times=slowed, guide=guide), inversion.order)
 
 
 def slowed_note(slowdown: float) -> str:

@@ -16,7 +16,7 @@ from unbraid.synth.synthesis import APPROXIMATE, Synthesis
 def synthesize(problem: Problem) -> Iterator[Synthesis]:
     """The candidates of the problem's method, the best first. Each names the method that made it."""
     options = problem.options
-    method, found = method_named(options.method), _decouplable(problem)
+    method, found = method_named(options.method), decouplable(problem)
     if method.dead_time is DeadTime.PADE and has_dead_time(problem.measured_plant) and not options.pade:
         raise UnsupportedError(
             f'"{method.name}" takes no dead time. Set pade = 2 under [design], or use "two-dof" or "auto".'
@@ -28,7 +28,7 @@ def synthesize(problem: Problem) -> Iterator[Synthesis]:
         yield replace(made, method=made.method or method.name, notes=notes)
 
 
-def _decouplable(problem: Problem) -> Verdict:
+def decouplable(problem: Problem) -> Verdict:
     """The verdict, unless it leaves nothing for any method to do."""
     found = verdict(problem)
     if not found.possible or not found.limits:

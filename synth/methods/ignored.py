@@ -14,7 +14,9 @@ def ignored_options(problem: Problem, made_by: str, *, tuned_by_rule: bool) -> d
     """
     options, method, found = problem.options, method_named(made_by), {}
     if options.method not in ("auto", method.name):
-        found["method"] = f'"{method.name}" made this design'
+        found["method"] = f'"{method.name}" made this design' + (
+            ", as it does every schedule" if problem.schedule else ""
+        )
     if options.structure != "diagonal" and (reason := _why_diagonal(problem, method)):
         found["structure"] = reason
     if options.dof == 2 and not method.two_dof:

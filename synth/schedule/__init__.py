@@ -1,0 +1,1 @@
+"""One controller for a range of measured parameters."""

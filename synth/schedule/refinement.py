@@ -1,0 +1,279 @@
+"""Choose the points of a schedule: design at its ends, and add more until all between them is good.
+
+Each new point starts from its nearest neighbour's tuning, so that all have one form.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from unbraid.model.errors import DesignError, NotDecouplableError, UnsupportedError
+from unbraid.model.lti import loop
+from unbraid.model.lti.stability import is_stable
+from unbraid.model.lti.system import System
+from unbraid.model.problem import Problem
+from unbraid.model.schedule.controller import ScheduledController
+from unbraid.model.schedule.grid import Grid, Point, in_words
+from unbraid.synth.analysis.along_schedule import SINGULAR, singular_points
+from unbraid.synth.decouplers.limits import Limits
+from unbraid.synth.decouplers.time_constants import Allowance, time_constants
+from unbraid.synth.feedback.closing import Guide, region_of
+from unbraid.synth.feedforward import any_inversion, cancellations
+from unbraid.synth.methods import auto
+from unbraid.synth.methods.candidates import decouplable
+from unbraid.synth.schedule.assembly import LocalDesign, assembled
+from unbraid.synth.synthesis import APPROXIMATE, Synthesis
+
+# What interpolation may add to the interaction: a quarter of the usual settling band, which leaves room for
+# sampling. To what a feedforward leaves it may add the whole band, since the feedback is there to take it.
+ADDED_INTERACTION, ADDED_REMAINDER = 0.005, 0.02
+ADDED_SENSITIVITY = 1.05  # As a factor on the neighbours' peaks, or on max_sensitivity.
+STATIC_ERROR = 3e-5  # Well inside what verification allows.
+# Of each parameter, by the number of those. Each point takes a design, and a row in each table of the code.
+MAX_POINTS = {1: 33, 2: 9}
+FINEST_CELL = 1 / 200  # Of the range. Where this is too coarse, the plant changes abruptly.
+# A cell is tried in so many parts, by the number of parameters. Its middle alone would miss an odd error.
+TRIED_PARTS = {1: 4, 2: 2}
+GRID_DENSITY = 20
+TOWARD_REST = 300  # The static error is read this far under the grid.
+# If a schedule fails verification, one more is made of each point's next candidate.
+ATTEMPTS = 2
+
+
+class Figures(NamedTuple):
+    """Of a loop with the parameters standing still."""
+
+    interaction: float = math.inf
+    sensitivity: float = math.inf
+    static_error: float = math.inf
+    remainder: float = math.inf  # What is left of a disturbance, as a share of what feedback alone leaves.
+
+
+class ScheduledSynthesis(NamedTuple):
+    schedule: ScheduledController
+    nominal: LocalDesign  # At the parameters' own values.
+    notes: tuple[str, ...]
+
+
+def schedules(problem: Problem) -> Iterator[ScheduledSynthesis]:
+    """Candidates, the best first."""
+    if singular := singular_points(problem):
+        where = in_words(dict(zip(problem.schedule, singular[0], strict=True)))
+        raise NotDecouplableError(
+            f"Decoupling is lost at {where}. {SINGULAR} No controller covers both sides; end the range "
+            "before it."
+        )
+    for skipped in range(ATTEMPTS):
+        designer = _Designer(problem, skipped)
+        if skipped and not designer.has_another():
+            return
+        yield designer.refined()
+
+
+@dataclass
+class _Designer:
+    problem: Problem
+    skipped: int  # Of each point's candidates.
+    _designs: dict[Point, LocalDesign] = field(default_factory=dict)
+    _figures: dict[Point, Figures] = field(default_factory=dict)
+    _limits: dict[Point, Limits] = field(default_factory=dict)
+
+    def has_another(self) -> bool:
+        return (
+            len(list(itertools.islice(self._candidates(self.problem.point, Guide()), self.skipped + 1)))
+            > self.skipped
+        )
+
+    def refined(self) -> ScheduledSynthesis:
+        grid, start = self._first_grid, self.problem.point
+        while True:
+            for k, _ in grid.outward(start):
+                if grid.points[k] not in self._designs:
+                    self._design(grid, grid.points[k])
+            designs = [self._designs[point] for point in grid.points]
+            schedule = assembled(grid, designs, start)
+            finer = self._finer(grid, self._shortfalls(schedule))
+            if finer == grid:
+                return ScheduledSynthesis(schedule, self._designs[grid.nearest(start)], self._notes(grid))
+            grid = finer
+
+    @cached_property
+    def _first_grid(self) -> Grid:
+        return Grid.spanning(self.problem.schedule).including(self.problem.point)
+
+    @cached_property
+    def _allowance(self) -> Allowance | None:
+        """What the inputs can do at one point, they can do at all, so the channels may keep their speed."""
+        peaks, times = [], []
+        for point in self._first_grid.points:
+            problem = self._local(point)
+            if inversion := any_inversion(problem, self._limits_at(point)):
+                times.append(time_constants(problem, inversion))
+                model = inversion.decoupler(times[-1]).model
+                X = model.frequency_response(loop.frequencies(problem.plant, model, per_decade=GRID_DENSITY))
+                peaks.append(np.abs(X[:, : problem.plant.shape[1]]).max(axis=0))
+        return Allowance(np.max(peaks, axis=0), np.min(times, axis=0)) if times else None
+
+    @cached_property
+    def _dof(self) -> int:
+        """Single loops around an unstable plant have no form that could be kept from point to point."""
+        problems = map(self.problem.at, self._first_grid.points)
+        unstable = any(region_of(one).forbidden_poles(one.measured_plant) for one in problems)
+        return 2 if unstable else self.problem.options.dof
+
+    def _local(self, point: Point) -> Problem:
+        problem = self.problem.at(point)
+        return problem if problem.options.dof == self._dof else problem.updated(dof=self._dof)
+
+    def _limits_at(self, point: Point) -> Limits:
+        if point not in self._limits:
+            try:
+                limits = decouplable(self._local(point)).limits
+            except DesignError as error:
+                raise type(error)(f"At {self._first_grid.words(point)}: {error}") from None
+            assert limits
+            self._limits[point] = limits
+        return self._limits[point]
+
+    def _candidates(self, point: Point, guide: Guide) -> Iterator[Synthesis]:
+        """Those whose loop is sound at the point itself."""
+        problem = self._local(point)
+        for made in auto.candidates(problem, self._limits_at(point), guide):
+            if made.tuning and _figures(problem, made.controller, None).interaction <= APPROXIMATE:
+                yield made
+
+    def _design(self, grid: Grid, point: Point) -> None:
+        problem, guide = self._local(point), Guide(self._allowance)
+        if self._designs:
+            near = self._designs[grid.nearest(point, list(self._designs))]
+            guide = replace(guide, neighbour=near.synthesis, plant=near.problem.measured_plant)
+        self._limits_at(point)  # Its error says where it arose.
+        try:
+            found = list(itertools.islice(self._candidates(point, guide), self.skipped + 1))
+        except UnsupportedError as error:
+            raise UnsupportedError(f"At {grid.words(point)}: {error}") from None
+        if not found:
+            raise UnsupportedError(
+                f"At {grid.words(point)}, no decoupler was found that passes. Narrow the range."
+            )
+        made = found[-1]
+        assert made.tuning
+        forwards = []
+        if problem.measured:
+            forwards = cancellations(problem, made.tuning.inversion, made.tuning.decoupler, made.controller)
+        self._designs[point] = LocalDesign(problem, made, made.tuning, forwards)
+
+    def _shortfalls(self, schedule: ScheduledController) -> dict[Point, float]:
+        """For each point that is tried between the grid's: the largest ratio of a figure to its goal."""
+        grid, table = schedule.grid, self.problem.table
+
+        def figures(point: Point) -> Figures:
+            return _figures(self.problem.at(point), schedule.controller(point), schedule.feedforward(point))
+
+        for point in grid.points:
+            if point not in self._figures:
+                self._figures[point] = figures(point)
+        tried = grid.divided(TRIED_PARTS[len(grid.axes)]).points
+        # A table's models are interpolated too, so the plant has a kink at each of them.
+        tried += [point for point in (table.grid.points if table else ()) if grid.including(point) != grid]
+        found = {}
+        for point in tried:
+            around = [grid.points[k] for k in np.flatnonzero(grid.weights(point))]
+            if len(around) > 1:
+                own = Figures(*np.max([self._figures[other] for other in around], axis=0))
+                goals = Figures(
+                    ADDED_SENSITIVITY * own.interaction + ADDED_INTERACTION,
+                    ADDED_SENSITIVITY * max(own.sensitivity, self.problem.options.max_sensitivity),
+                    own.static_error + STATIC_ERROR,
+                    ADDED_SENSITIVITY * own.remainder + ADDED_REMAINDER,
+                )
+                found[point] = float(np.max(np.divide(figures(point), goals)))
+        return found
+
+    def _finer(self, grid: Grid, shortfalls: dict[Point, float]) -> Grid:
+        """With the cells halved that fall short, the worst first.
+
+        A point on the edge of a cell tells which parameter is to blame, so those come before the others.
+        """
+        failed = sorted(
+            (point for point, ratio in shortfalls.items() if not ratio <= 1), key=shortfalls.__getitem__
+        )
+        on_edges = [point for point in failed if np.count_nonzero(grid.weights(point)) == 2]
+        axes = [list(axis) for axis in grid.axes]
+        for point in reversed(on_edges or failed):
+            for axis, old, value, span in zip(axes, grid.axes, point, grid.spans, strict=True):
+                if value in old or len(axis) >= MAX_POINTS[len(axes)]:
+                    continue
+                low, high = old[(k := int(np.searchsorted(old, value))) - 1], old[k]
+                if high - low > 2 * FINEST_CELL * span and not any(low < other < high for other in axis):
+                    axis.append(_round_between(low, high))
+        return replace(grid, axes=tuple(tuple(sorted(axis)) for axis in axes))
+
+    def _notes(self, grid: Grid) -> tuple[str, ...]:
+        notes = []
+        designs = [self._designs[point] for point in grid.points]
+        for j, name in enumerate(self.problem.plant.outputs):
+            times = [one.synthesis.time_constants[j] for one in designs]
+            if f"{min(times):.3g}" != f"{max(times):.3g}":
+                ends = (
+                    f"{time:.3g} at {grid.words(grid.points[times.index(time)])}"
+                    for time in (min(times), max(times))
+                )
+                notes.append(f"The time constant of {name!r} runs from {' to '.join(ends)}.")
+        own = self._designs[grid.nearest(self.problem.point)]
+        for point, one in zip(grid.points, designs, strict=True):
+            if one.synthesis.max_interaction > own.synthesis.max_interaction:
+                notes.append(f"At {grid.words(point)}: {one.synthesis.notes[0]}")
+                break
+        for k, cancellation in enumerate(own.cancellations):
+            inexact = [
+                point
+                for point, one in zip(grid.points, designs, strict=True)
+                if not one.cancellations[k].is_exact
+            ]
+            if inexact and cancellation.is_exact:
+                point = max(inexact, key=lambda point: self._figures[point].remainder)
+                notes.append(f"At {grid.words(point)}: {self._designs[point].cancellations[k].words}")
+        return tuple(notes)
+
+
+def _round_between(low: float, high: float) -> float:
+    """The middle, to as few digits as keep it within a twentieth of the cell."""
+    return round((low + high) / 2, 1 - math.floor(math.log10(high - low)))
+
+
+def _figures(problem: Problem, controller: System, forward: System | None) -> Figures:
+    plant, (p, m) = problem.plant, problem.plant.shape
+    feedback = loop.feedback_part(controller, p)
+    if not is_stable(loop.closed(problem.measured_plant, feedback)):
+        return Figures()
+    grid = loop.frequencies(plant, controller, per_decade=GRID_DENSITY)
+    grid = np.r_[grid[0] / TOWARD_REST, grid]
+    G, measured, K = (one.frequency_response(grid) for one in (plant, problem.measured_plant, controller))
+    S = np.linalg.inv(np.eye(measured.shape[1]) - measured @ K[:, :, p:])
+    # At the outputs, where the integrators cancel without round-off whatever the number of inputs.
+    T = (
+        S @ G @ K[:, :, :p]
+        if not problem.sensor
+        else G @ (np.eye(m) + K[:, :, p:] @ S @ measured) @ K[:, :, :p]
+    )
+    channels = np.abs(np.diagonal(T, axis1=1, axis2=2))
+    bandwidth = grid[np.maximum(np.argmax(np.abs(1 - np.diagonal(T, axis1=1, axis2=2)) > 0.5, axis=0), 1)]
+    scales = loop.output_scales(plant, float(np.mean(1 / bandwidth)))
+    forbidden, remainder = np.abs(T).max(axis=0) * ~problem.allowed_entries, 0.0
+    if forward and problem.disturbance:
+        Gd = problem.disturbance.frequency_response(grid)[:, :, problem.measured_columns]
+        left = G @ forward.frequency_response(grid)[:, :m] + Gd
+        sizes = [np.abs(S @ part if not problem.sensor else part) / scales[:, None] for part in (left, Gd)]
+        remainder = float((sizes[0].max(axis=(0, 1)) / sizes[1].max(axis=(0, 1)).clip(min=1e-300)).max())
+    return Figures(
+        loop.largest_coupling(forbidden, scales) / float(channels.max(axis=0).min()),
+        loop.peak(S),
+        loop.largest_coupling(np.abs(T[0].real - np.eye(p)), scales),
+        remainder,
+    )
