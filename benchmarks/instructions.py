@@ -55,7 +55,7 @@ def ours(design, cpu):
     sources = {name: files[name] for name in (design.problem.identifier + ending for ending in (".h", ".c"))}
     core = Cortex(sources | cortex_adaptor(design._source), cpu, payload_sizes(program))
     core.start()
-    random_response(design, lambda inputs, outputs: remote_block(program, core.exchange, inputs, outputs))
+    random_response(design, lambda inputs, outputs, _: remote_block(program, core.exchange, inputs, outputs))
     return core
 
 
@@ -70,7 +70,9 @@ def dense(design, cpu):
     }
     p, m = sampled.D.shape
     files = {"peer.c": DENSE.format(**matrices), "peer.h": PEER_HEADER.format(sampled.order, p, m)}
-    core = Cortex(files | cortex_adaptor(SimpleNamespace(name="peer", fixed=False)), cpu, (4 * m, 0, 4 * p))
+    core = Cortex(
+        files | cortex_adaptor(SimpleNamespace(name="peer", fixed=False, setters={})), cpu, (4 * m, 0, 4 * p)
+    )
     core.start()
     for signals in np.random.default_rng(0).normal(size=(4, m)):
         core.exchange(signals.astype("<f4").tobytes())

@@ -17,8 +17,11 @@ from unbraid.codegen.backends.statements import Statements, statements
 from unbraid.codegen.text import MARK, described, in_seconds, render
 from unbraid.model.lti.matrices import Array
 from unbraid.model.lti.sampling import as_measured
+from unbraid.model.lti.system import System
 from unbraid.model.problem import Problem
 from unbraid.model.program import Kind, Port, Program
+from unbraid.model.schedule.grid import Point
+from unbraid.model.schedule.moving_plant import moving_plant
 from unbraid.model.section import program_of
 
 # What follows NAME in each file's name, and its template.
@@ -82,7 +85,8 @@ class PlantSource:
 
     @cached_property
     def fingerprint(self) -> str:
-        return hashlib.sha256("\n".join([self.seconds, *self.step.lines]).encode()).hexdigest()[:16]
+        texts = [self.seconds, *self.step.lines, *map(str, self.step.tables.values())]
+        return hashlib.sha256("\n".join(texts).encode()).hexdigest()[:16]
 
     @property
     def stamp(self) -> str:
@@ -90,24 +94,35 @@ class PlantSource:
 
     @cached_property
     def signals(self) -> dict[str, list[Variable]]:
-        """Under the names of the step's arguments. There is a z only with a sensor."""
+        """Under the names of the step's arguments. A sensor brings z, and a schedule p."""
         variables = _variables(self.problem)
         keys = ("y", "z", "u", "d") if self.problem.sensor else ("y", "u", "d")
-        return {key: variables[key] for key in keys}
+        return {key: variables[key] for key in (*keys, "p") if variables[key]}
 
     @cached_property
     def program(self) -> Program:
         y0, z0, u0 = self.problem.operating_point
-        input_levels = np.r_[u0, np.zeros(len(self.signals["d"]))]
+        input_levels = np.r_[u0, [variable.level for variable in self.signals["d"]]]
         output_levels = np.r_[y0, z0] if self.problem.sensor else y0
-        held = as_measured(self.problem.generalized_plant, self.step_time)
-        made = program_of(held[: len(output_levels), :], input_levels, output_levels, ahead=True)
+        problem, rows, levels = self.problem, slice(len(output_levels)), (input_levels, output_levels)
+        if problem.schedule:
+
+            def process_at(point: Point) -> System:
+                whole = problem.at(point).generalized_plant
+                return whole.mapped(np.eye(whole.shape[0])[rows], np.eye(whole.shape[1]))
+
+            made = moving_plant(problem, process_at, problem.schedule, problem.point, self.step_time, levels)
+        else:
+            made = program_of(
+                as_measured(problem.generalized_plant, self.step_time)[rows, :], *levels, ahead=True
+            )
         values = list(made.values)
         for k, port in zip(made.having(Kind.INPUT), self._ports("u", "d"), strict=True):
             values[k] = values[k]._replace(port=port)
         # Names must be unique in C, but a row that is needed before and after the update has only one.
-        for k in made.having(Kind.SUM):
-            values[k] = values[k]._replace(name=f"v{k}")
+        for k, value in enumerate(values):
+            if value.sources:
+                values[k] = value._replace(name=f"v{k}")
         return replace(made, values=tuple(values))
 
     @cached_property
@@ -128,6 +143,8 @@ def fmu_sources(source: Source | PlantSource, files: dict[str, str]) -> tuple[st
     measured = "z" if source.problem.sensor else "y"
     keys = (["u", "d"], sorted({"y", measured})) if is_plant else (["r", measured], ["u"])
     inputs, outputs = ([variables[key] for key in group] for group in keys)
+    told = [] if is_plant else [variables["d"][k] for k in source.problem.measured_columns]
+    inputs += [group for group in (variables["p"], told) if group]
     units = sorted({variable.unit for group in inputs + outputs for variable in group} - {""})
     context = {
         "c": source,
@@ -160,10 +177,16 @@ def _variables(problem: Problem) -> dict[str, list[Variable]]:
         "z": ("measurement", numbered(len(z0)), None, z0),
         "u": ("plant input", plant.inputs, problem.input_units, u0),
         "d": ("load at", plant.inputs, problem.input_units, 0 * u0),
+        "p": ("parameter", list(problem.schedule), None, np.array(problem.point)),
     }
     if problem.disturbance:
         count = problem.disturbance.shape[1]
-        groups["d"] = ("disturbance", numbered(count), None, np.zeros(count))
+        groups["d"] = (
+            "disturbance",
+            problem.disturbance_names or numbered(count),
+            None,
+            np.zeros(count) + (problem.d0 or 0),
+        )
     return {
         key: [
             Variable(

@@ -26,7 +26,7 @@ from unbraid.sim.rigs.cortex import Cortex
 from unbraid.sim.rigs.host import Host
 from unbraid.sim.rigs.link import Board
 from unbraid.sim.rigs.tools import CPUS
-from unbraid.sim.rigs.wire import payload_sizes, remote_block
+from unbraid.sim.rigs.wire import payload_sizes, remote_block, start_payload
 from unbraid.sim.scenarios.cases import plans
 from unbraid.sim.scenarios.plan import Plan
 from unbraid.sim.scenarios.results import Case, Simulation
@@ -380,8 +380,8 @@ def _shortened(plan: Plan, case: Case) -> Case:
 
 
 def _remote(design: Design, device: Cortex | Board) -> Plug:
-    def plug(inputs: list[int], outputs: list[int]) -> BusBlock:
-        device.start()
+    def plug(inputs: list[int], outputs: list[int], levels: Array | None) -> BusBlock:
+        device.start(start_payload(design._loop.program, levels))
         return remote_block(design._loop.program, device.exchange, inputs, outputs)
 
     return plug

@@ -30,11 +30,15 @@ _HASHED = (*C.controller_files, *Python.controller_files)
 # From this size on, the generated code takes a signal for a fault and holds u. The templates compare the
 # sum of squares with 1e30, which leaves room in a float32.
 LARGEST_SIGNAL = 1e15
+# What a design may add to the step, by the name of its vector: the caller sets it with NAME_set_ and this
+# word.
+SETTERS = {"p": "schedule", "d": "disturbance"}
 
 
 class Vectors(NamedTuple):
-    """A self-test: the outputs after every `stride` steps under pseudo-random inputs of these sizes."""
+    """A self-test: the outputs after every `stride` steps, under random signals of these sizes."""
 
+    rest: Array  # Around which the signals move.
     sizes: Array
     stride: int
     expected: Array
@@ -42,7 +46,7 @@ class Vectors(NamedTuple):
 
 
 class Signal(NamedTuple):
-    """One element of r, y or u, as the templates need it."""
+    """One element of r, y, u or a setting, as the templates need it."""
 
     about: str
     level: str  # At the operating point,
@@ -127,7 +131,7 @@ class Source:
 
     @cached_property
     def footprint(self) -> Footprint:
-        return footprint(self.program, sum(self.arrays.values()))
+        return footprint(self.program, sum(self.arrays.values()) + len(self.setters))
 
     @cached_property
     def arrays(self) -> dict[str, int]:
@@ -137,7 +141,7 @@ class Source:
     @property
     def cleared(self) -> dict[str, int]:
         """The arrays that are zero at rest."""
-        arrays = {name: size for name, size in self.arrays.items() if name not in self._levels}
+        arrays = {name: size for name, size in self.arrays.items() if name not in (*self._levels, *SETTERS)}
         return arrays | {f"line{k}": size for k, size in enumerate(self.lines)}
 
     @cached_property
@@ -151,6 +155,17 @@ class Source:
         """The length of each delay line."""
         return list(self.program.line_lengths.values())
 
+    @property
+    def setters(self) -> dict[str, str]:
+        """Those of `SETTERS` that this design has, in the order in which a rig sends their vectors."""
+        return {vector: SETTERS[vector] for vector in self.program.settings}
+
+    @property
+    def given(self) -> dict[str, int]:
+        """Where each vector begins, if all that the caller gives is in one array."""
+        vectors = [port.vector for k in self.program.given if (port := self.program.values[k].port)]
+        return {vector: vectors.index(vector) for vector in vectors}
+
     def step(self, language: Backend) -> Statements:
         if language not in self._steps:
             self._steps[language] = statements(self.program, language)
@@ -161,25 +176,48 @@ class Source:
         program, (y0, z0, u0) = self.program, self.problem.operating_point
         inputs, about = program.having(Kind.INPUT), self._descriptions()
 
-        def signal(text: str, position: int, level: float) -> Signal:
-            exponent = program.values[position].exponent
-            stored = float(np.round(np.ldexp(level, -exponent))) if self.fixed else level
-            if level:
-                text += f", {level:g} at rest"
-            return Signal(text, repr(float(level)), language.literal(stored), exponent)
-
         def constant(position: int) -> str:
             return language.literal(program.stored(program.values[position])[0])
 
         groups = {"r": (inputs[: len(y0)], y0), "y": (inputs[len(y0) :], z0), "u": (program.outputs, u0)}
         found = {
-            key: [signal(*parts) for parts in zip(about[key], positions, levels, strict=True)]
+            key: [self._signal(language, *parts) for parts in zip(about[key], positions, levels, strict=True)]
             for key, (positions, levels) in groups.items()
         }
         upper = program.in_role(Role.UPPER_LIMIT)
         for k, lower in program.in_role(Role.LOWER_LIMIT).items():
             found["u"][k] = found["u"][k]._replace(limits=(constant(lower), constant(upper[k])))
         return found
+
+    def settings(self, language: Backend) -> dict[str, list[Signal]]:
+        """As `signals`, for the vectors of `setters`."""
+        problem, found = self.problem, {}
+        levels = {"p": np.array(problem.point), "d": problem.measured_levels}
+        about = {
+            "p": [
+                f"parameter {quoted(name)}, from {low:g} to {high:g}"
+                for name, (low, high) in problem.schedule.items()
+            ],
+            "d": [f"measured disturbance {quoted(str(name))}" for name in problem.measured],
+        }
+        for key, positions in self.program.settings.items():
+            found[key] = [
+                self._signal(language, *parts)
+                for parts in zip(about[key], positions, levels[key], strict=True)
+            ]
+        for k, (position, ends) in enumerate(
+            zip(self.program.settings.get("p", ()), problem.schedule.values(), strict=False)
+        ):
+            low, high = (self._signal(language, "", position, end).stored for end in ends)
+            found["p"][k] = found["p"][k]._replace(limits=(low, high))
+        return found
+
+    def _signal(self, language: Backend, text: str, position: int, level: float) -> Signal:
+        exponent = self.program.values[position].exponent
+        stored = float(np.round(np.ldexp(level, -exponent))) if self.fixed else level
+        if level:
+            text += f", {level:g} at rest"
+        return Signal(text, repr(float(level)), language.literal(stored), exponent)
 
     def _descriptions(self) -> dict[str, list[str]]:
         problem = self.problem

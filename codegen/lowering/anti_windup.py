@@ -5,7 +5,7 @@ minus the one asked for. The excess has no direct effect on what is asked, so th
 `unbraid.deploy` chooses among the schemes by simulation.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -84,6 +84,11 @@ _SCHEMES = {
     "model 0": Scheme(Method.MODEL_RECOVERY, 0.0),
 }
 SCHEMES = tuple(_SCHEMES)
+# The others add a model of the plant, whose states would not be in line from one point of a schedule to the
+# next.
+SCHEDULED_SCHEMES = tuple(
+    name for name, scheme in _SCHEMES.items() if scheme.method is not Method.MODEL_RECOVERY
+)
 
 
 def scheme_named(name: str) -> Scheme:
@@ -92,12 +97,14 @@ def scheme_named(name: str) -> Scheme:
     return _SCHEMES[name]
 
 
-def workable(problem: Problem, controller: System, time: float) -> Iterator[str]:
+def workable(
+    problem: Problem, controller: System, time: float, among: Iterable[str] = SCHEMES
+) -> Iterator[str]:
     """The names of the schemes under which the controller comes to rest while its inputs are saturated."""
     m, signals = controller.shape
-    for name, scheme in _SCHEMES.items():
+    for name in among:
         try:
-            saturated = loop.feedback_part(protected(problem, controller, scheme, time), signals)
+            saturated = loop.feedback_part(protected(problem, controller, _SCHEMES[name], time), signals)
             stable = all(is_stable(saturated.feedback(gain * np.eye(m))) for gain in (1, GAIN_MARGIN))
         except (ValueError, UnsupportedError):  # A Riccati equation may have no solution.
             continue

@@ -15,7 +15,7 @@ MAX_INSTRUCTIONS, MAX_COUNTED_INSTRUCTIONS = 200_000_000, 10_000_000
 COUNTED_BLOCKS = 3_000_000
 WIDE_THUMB = 0xE8  # A Thumb instruction has four bytes if its second is at least this, and otherwise two.
 SHF_ALLOC, SHT_NOBITS = 2, 8  # In ELF: a section that takes memory, and one that starts as zeros.
-_TABLE = struct.Struct("<3I")  # The first words of flash: init, step, and the size of the state.
+_TABLE = struct.Struct("<4I")  # The first words of flash: init, start, step, and the size of the state.
 
 
 class Cortex:
@@ -34,7 +34,7 @@ class Cortex:
         linking = ["-ffunction-sections", "-Wl,--gc-sections", "-Wl,-e,unbraid__table", "-T", "link.ld"]
         libraries = [] if "ziglang" in command else ["-lgcc"]
         flash, statics = _loaded(built([*command, *flags, *linking], files, libraries))
-        self.init, self.step, state = _TABLE.unpack_from(flash)
+        self.init, self.take_over, self.step, state = _TABLE.unpack_from(flash)
         self.flash_bytes, self.ram_bytes = len(flash) - _TABLE.size, state + len(statics)
         self.arguments = [RAM + _aligned(len(statics), 8)]
         for size in (_aligned(state, 8), *sizes[:2]):
@@ -54,9 +54,14 @@ class Cortex:
         self.worst = self.counted_steps = self.instructions = self.blocks = 0
         self.hook = core.hook_add(self.unicorn.UC_HOOK_BLOCK, self._count)
 
-    def start(self) -> None:
+    def start(self, levels: bytes = b"") -> None:
+        """From the `levels` [r; y; u], or without them from the model's operating point."""
         self.core.mem_write(self.arguments[0], b"\xff" * (self.arguments[1] - self.arguments[0]))
         self._call(self.init)
+        if levels:
+            self.core.mem_write(self.arguments[1], levels[: -self.output_bytes])
+            self.core.mem_write(self.arguments[3], levels[-self.output_bytes :])
+            self._call(self.take_over)
 
     def exchange(self, signals: bytes) -> bytes:
         self.core.mem_write(self.arguments[1], signals)

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from unbraid.model.errors import MissingToolError
+from unbraid.model.lti.matrices import Array
 from unbraid.sim.engine.runner import BusBlock
 from unbraid.sim.rigs.tools import shared_library
 
@@ -28,11 +29,12 @@ class Host:
                     f"cannot load the result ({error}). Set CC to a compiler for this machine."
                 ) from None
 
-    def __call__(self, inputs: list[int], outputs: list[int]) -> BusBlock:
+    def __call__(self, inputs: list[int], outputs: list[int], levels: Array | None) -> BusBlock:
         # Filled with NaN, so that anything that the start misses will show.
         memory = np.full((1, self.library.unbraid__size() // 8 + 1), -1, np.int64)
         memory[0, : len(inputs + outputs)] = inputs + outputs
-        self.library.unbraid__start(ctypes.c_void_p(memory.ctypes.data))
+        rest = None if levels is None else (ctypes.c_double * len(levels))(*levels)
+        self.library.unbraid__start(ctypes.c_void_p(memory.ctypes.data), rest)
         return BusBlock(
             ctypes.cast(self.library.unbraid__step, ctypes.c_void_p).value or 0, memory, self.library
         )

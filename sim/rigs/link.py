@@ -82,14 +82,16 @@ class Board:
         self.due, self.received = 0.0, b""
         self.latencies: list[float] = []
 
-    def start(self) -> None:
-        """Reset the board's controller."""
+    def start(self, levels: bytes = b"") -> None:
+        """Reset the board's controller, and start it from the `levels` [r; y; u] if there are any."""
         found = self._ask(HELLO, b"").decode("ascii", "replace")
         if found != self.design:
             raise RigError(
                 f"The board at {self.name} runs design {found!r}, and this is {self.design!r}. "
                 "Run `unbraid generate --firmware`, and flash the board again."
             )
+        if levels:  # Only now, since a board with another design would take the frame for a damaged one.
+            self._ask(HELLO, levels)
         self.due = 0.0
 
     def exchange(self, signals: bytes) -> bytes:

@@ -2,17 +2,18 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from unbraid.codegen.backends.source import LARGEST_SIGNAL, Vectors
+from unbraid.codegen.backends.source import LARGEST_SIGNAL, Source, Vectors
 from unbraid.codegen.text import encoded
 from unbraid.model.errors import VerificationError
 from unbraid.model.lti.matrices import Array
-from unbraid.model.program import DTYPES, Kind, Program
+from unbraid.model.lti.system import System
+from unbraid.model.program import Program, as_target
 from unbraid.results import Design
 from unbraid.sim.engine.jit import compiled
 from unbraid.sim.engine.runner import Bus, Circuit, run
@@ -36,6 +37,7 @@ LEAST_EFFECT = 1e-6
 LEVEL_PER_MOVE = 1000
 # In fixed point a signal moves by at most an eighth of the integers' range, and so does not overflow.
 LARGEST_INTEGER_MOVE = 2**28
+PARAMETER_ROOM = 4  # A parameter's range takes at most half of them, so it may move this much further.
 # A target may fuse multiplications, and Python computes in doubles. The tolerance is therefore a share of
 # the peak of u that is far above the precision's round-off, and for float32 also a multiple of the
 # difference that doubles make.
@@ -52,8 +54,9 @@ class _SelfTest:
     """Pseudo-random signals, and what the program makes of them."""
 
     program: Program
+    rest: Array  # Around which the signals move.
     sizes: Array  # What a draw of one stands for in each signal.
-    signals: Array  # Rows of [r; y].
+    signals: Array  # Rows of [r; y; the settings].
     stride: int  # The steps for which each row holds.
 
     def response_of(self, plug: Plug) -> Array:
@@ -64,7 +67,7 @@ class _SelfTest:
         def table(first: int, length: int) -> Array:
             return np.ascontiguousarray(self.signals[np.arange(first, first + length) // self.stride].T)
 
-        circuit = Circuit(blocks=[plug(given, u)], bus=bus, y=given, u=u, table=table, step=1.0)
+        circuit = Circuit(blocks=[plug(given, u, None)], bus=bus, y=given, u=u, table=table, step=1.0)
         trace = run(circuit, steps, steps)
         if trace.error:
             raise trace.error
@@ -72,14 +75,18 @@ class _SelfTest:
 
     @cached_property
     def response(self) -> Array:
-        return self.response_of(partial(compiled, self.program))
+        return self.response_of(_simulated(self.program))
 
     @cached_property
     def python_response(self) -> Array:
         """What Python must give, which has doubles where the program has float32."""
         if self.program.precision != "float32":
             return self.response
-        return self.response_of(partial(compiled, replace(self.program, precision="float64")))
+        return self.response_of(_simulated(replace(self.program, precision="float64")))
+
+
+def _simulated(program: Program) -> Plug:
+    return lambda inputs, outputs, _: compiled(program, inputs, outputs)
 
 
 # The vectors, the check of the Python and the rigs all use the one test of a design.
@@ -94,14 +101,16 @@ def vectors(design: Design) -> Vectors:
     tolerances = TOLERANCES[program.precision] * np.abs(expected).max(axis=0)
     if program.precision == "float32":
         tolerances += ROUND_OFF_MARGIN * np.abs(expected - test.python_response[row_ends]).max(axis=0)
-    input_units, output_units = program.units(program.having(Kind.INPUT)), program.units(program.outputs)
-    return Vectors(test.sizes / input_units, test.stride, expected / output_units, tolerances)
+    input_units, output_units = program.units(program.given), program.units(program.outputs)
+    return Vectors(
+        test.rest / input_units, test.sizes / input_units, test.stride, expected / output_units, tolerances
+    )
 
 
 def check_printed(design: Design, python: str) -> None:
     """Run the generated Python, whose statements are those of the C, beside the program that was verified."""
     test = _self_test(design)
-    signals, references = test.signals, len(design.formulas)
+    signals = test.signals
     if np.linalg.norm(signals, axis=1).max() >= LARGEST_SIGNAL:
         raise VerificationError(
             f"The generated code takes signals over {LARGEST_SIGNAL:g} for faults, and those of this plant "
@@ -110,9 +119,8 @@ def check_printed(design: Design, python: str) -> None:
     terms = sum(len(value.sources) for value in test.program.values)
     right = test.python_response[: max(MAX_CHECKED_TERMS // terms, LEAST_CHECKED_STEPS)]
     try:
-        fault = _departure(
-            _imported(python), signals[np.arange(len(right)) // test.stride], references, right
-        )
+        rows = signals[np.arange(len(right)) // test.stride]
+        fault = _departure(_imported(python), design._source, rows, right)
     except Exception as error:  # Whatever it raises, the file must not be written.
         fault = f"does not run ({type(error).__name__}: {error})"
     if fault:
@@ -128,15 +136,18 @@ def _imported(python: str) -> dict[str, Any]:
     return module
 
 
-def _departure(module: dict[str, Any], signals: Array, references: int, right: Array) -> str:
+def _departure(module: dict[str, Any], source: Source, signals: Array, right: Array) -> str:
     """How the module's controller first fails to give `right`, or nothing if it never does."""
     controller = module["Controller"]()
     for k, (given, u) in enumerate(zip(signals, right.tolist(), strict=True)):
-        r, y = given[:references], given[references:]
-        if controller.step(r, y) != u or controller.status != module["OK"]:
+        parts = dict(zip(source.given, np.split(given, list(source.given.values())[1:]), strict=True))
+        for vector, word in source.setters.items():
+            getattr(controller, f"set_{word}")(parts[vector])
+        r, y = parts["r"], parts["y"]
+        if controller.step(r, y) != u or controller.status & module["HELD"]:
             return f"departs from the verified design at step {k}"
         # The steps that follow show whether the state was spared.
-        if k == 1 and (controller.step(r, y * math.nan) != u or controller.status != module["HELD"]):
+        if k == 1 and (controller.step(r, y * math.nan) != u or not controller.status & module["HELD"]):
             return "does not hold u when a measurement is NaN"
     return ""
 
@@ -156,17 +167,17 @@ def _self_test(design: Design) -> _SelfTest:
 def _longest_test(design: Design) -> _SelfTest:
     """The signals go twice round each delay line, unless the controller's own growth forbids that."""
     program, (y0, z0, u0) = design._loop.program, design.problem.operating_point
+    middles = [(low + high) / 2 for low, high in design.problem.schedule.values()]
+    units, levels = program.units(program.given), np.r_[y0, z0, middles, design.problem.measured_levels]
+    rest = as_target(levels / units, program.precision).astype(float) * units
     if program.precision == "fixed":
-        units = program.units(program.having(Kind.INPUT))
-        rest = np.round(np.r_[y0, z0] / units) * units
         sizes = np.maximum(_sizes(design, rest, units * LARGEST_INTEGER_MOVE), units)
     else:
-        rest = np.r_[y0, z0].astype(DTYPES[program.precision]).astype(float)
         sizes = _sizes(design, rest, np.inf)
     signals = rest + _draws(len(rest)) * sizes
     stride = max(math.ceil(2 * max(program.line_lengths.values(), default=0) / ROWS), LEAST_STRIDE)
     while True:
-        test = _SelfTest(program, sizes, signals, stride)
+        test = _SelfTest(program, rest, sizes, signals, stride)
         moves = np.abs(test.response - u0).max(axis=1)
         bounded = moves.max() <= MAX_GROWTH * moves[: 2 * LEAST_STRIDE].max() < math.inf
         if bounded or stride * len(signals) == LEAST_STEPS:
@@ -182,9 +193,20 @@ def _sizes(design: Design, rest: Array, most: Array | float) -> Array:
     problem, bandwidth = design.problem, 1 / max(min(design.margins.response_times), design.sample_time)
     low, high, _ = problem.input_limits
     ranges = np.where(np.isfinite(high - low), high - low, np.abs(problem.operating_point[2]) + 1)
-    effects = (np.abs(design.sampled_controller.frequency_response(bandwidth)) / ranges[:, None]).max(axis=0)
-    sizes = np.maximum(SHARE_OF_RANGE / effects.clip(min=LEAST_EFFECT), np.abs(rest) / LEVEL_PER_MOVE)
-    return np.asarray(2.0 ** np.floor(np.log2(np.minimum(sizes, most) / LARGEST_DRAW)))
+
+    def moves(system: System | None) -> Array:
+        if system is None:
+            return np.zeros(0)
+        effects = (np.abs(system.frequency_response(bandwidth))[: len(ranges)] / ranges[:, None]).max(axis=0)
+        return np.asarray(SHARE_OF_RANGE / effects.clip(min=LEAST_EFFECT))
+
+    signals, spans = moves(design.sampled_controller), [high - low for low, high in problem.schedule.values()]
+    sizes = np.r_[signals, spans, moves(design._realization.feedforward)]
+    sizes = np.minimum(np.maximum(sizes, np.abs(rest) / LEVEL_PER_MOVE), most)
+    # Rounded down, a parameter still moves over its whole range. Its integers have room for that.
+    of_schedule = slice(len(signals), len(signals) + len(spans))
+    sizes[of_schedule] = np.minimum(spans, PARAMETER_ROOM * (most + 0 * sizes)[of_schedule])
+    return np.asarray(2.0 ** np.floor(np.log2(sizes / LARGEST_DRAW)))
 
 
 def _draws(width: int) -> Array:
