@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -18,11 +19,14 @@ from unbraid.model.lti.system import System
 from unbraid.model.nonlinear import NonlinearPlant
 from unbraid.model.problem import Problem
 from unbraid.model.program import Program
+from unbraid.model.schedule.controller import ScheduledController
+from unbraid.model.schedule.grid import Point
 from unbraid.model.section import program_of
 from unbraid.sim.engine.runner import BusBlock
 
-# Makes a controller that starts at rest, for its inputs' and outputs' places on the bus.
-Plug = Callable[[list[int], list[int]], BusBlock]
+# Makes a controller for its inputs' and outputs' places on the bus. It starts at rest: at the levels [r; y;
+# u], or without them at the model's operating point.
+Plug = Callable[[list[int], list[int], Array | None], BusBlock]
 
 SAME_TIME = 1e-9  # Times that differ by less than this share differ by round-off alone.
 # The response time of a loop is estimated from its poles, with Padé approximants of this order. It only sets
@@ -107,6 +111,12 @@ class Loop:
         self.controller = loop.on_error(given) if sees_error else given
         self._plug: Plug | None = None
         self._keeps_limits = False
+        self._feedforward: System | None = None  # Of a design, before sampling.
+        self._schedule: ScheduledController | None = None
+        # Of a loop that is frozen at a point of its schedule: the whole one, and [r; y; u] at a start there.
+        self._unfrozen: Loop | None = None
+        self._start: Array | None = None
+        self._frozen: dict[tuple[Point, NonlinearPlant | None], Loop] = {}
 
     @classmethod
     def from_program(
@@ -116,17 +126,45 @@ class Loop:
         sample_time: float,
         program: Program,
         times: tuple[float, ...],
+        feedforward: System | None = None,
+        schedule: ScheduledController | None = None,
     ) -> "Loop":
         """Internal. A loop with the arithmetic of the generated code, and known response times."""
         made = cls(problem, controller, sample_time=sample_time)
         made.__dict__ |= {"program": program, "_response_times": times, "_keeps_limits": True}
+        made._feedforward, made._schedule = feedforward, schedule
         return made
 
     def with_plug(self, plug: Plug) -> "Loop":
         """Internal. The same loop, with a rig's controller in the place of its own."""
         other = copy.copy(self)
-        other._plug = plug
+        other._plug, other._frozen = plug, {}
         return other
+
+    def _at(self, point: Point, nonlinear: NonlinearPlant | None = None) -> "Loop":
+        """At rest at a point of the schedule; with a nonlinear plant, at that plant's own equilibrium."""
+        if (point, nonlinear) in self._frozen:
+            return self._frozen[point, nonlinear]
+        other, problem = copy.copy(self), self.problem.at(point)
+        if nonlinear and problem.u0 is not None:
+            problem = replace(
+                problem, u0=nonlinear.u0[: len(nonlinear.inputs)].tolist(), y0=nonlinear.y0.tolist()
+            )
+        other.problem, other._unfrozen, other._frozen = problem, self, {}
+        for name in (
+            "sampled_controller",
+            "_scales",
+            *(() if self._keeps_limits else ("program", "_response_times")),
+        ):
+            other.__dict__.pop(name, None)
+        if self._schedule:
+            other.controller, other._feedforward = (
+                self._schedule.controller(point),
+                self._schedule.feedforward(point),
+            )
+            other.program = self.program.at_rest(point, problem.operating_point, problem.measured_levels)
+            other._start = np.concatenate(problem.operating_point)
+        return self._frozen.setdefault((point, nonlinear), other)
 
     @cached_property
     def program(self) -> Program:

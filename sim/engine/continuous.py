@@ -28,10 +28,10 @@ SWEEP_DIGITS = 12  # They go on until the error has fallen by this many digits, 
 def loop_program(
     process: System, controller: System, step: float, noisy: bool, limits: Array, rest: tuple[Array, Array]
 ) -> Program:
-    """From the signals [r; d; noise] on each of the three sides, to [y; u]."""
+    """From the signals [r; d; noise] on each of the three sides, to [y; u]. The controller may take d too."""
     y0, u0 = rest
     p, m = len(y0), len(u0)
-    limited = bool(np.isfinite(limits).any())
+    limited, is_told = bool(np.isfinite(limits).any()), controller.shape[1] > process.shape[0]
     widths = {
         "r": p,
         "d": process.shape[1] - m,
@@ -40,7 +40,7 @@ def loop_program(
     }
     blocks = {
         f"y:{p} z": (process, "applied, d" if limited else "u, d"),
-        "u": (controller, "r, z + noise" if noisy else "r, z"),
+        "u": (controller, ", ".join(["r", "z + noise" if noisy else "z", *["d"] * is_told])),
     }
     whole = _three_sided(diagram(widths, blocks, "y, u"), step)
     wide = sum(widths.values())
@@ -54,7 +54,7 @@ def loop_program(
     direct = np.zeros(whole.shape)
     direct[p:, 3 * given :] = whole.D[p : p + 3 * m, 3 * given : whole.shape[1]]
     builder = Builder()
-    section = Section(builder, whole - direct)
+    section = Section(builder, [whole - direct])
     signals = builder.inputs("given", 3 * given)
     section.give(builder.shifted("r", signals[:p], -y0) + signals[p:])
     u = section.outputs(range(p, p + (3 * m if limited else m)))

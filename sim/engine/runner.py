@@ -68,6 +68,7 @@ class Circuit:
     substeps: int = 1
     runs: int = 1
     lead_in: int = 0  # Steps before t = 0, in whole samples. They are neither recorded nor measured.
+    least_move: float = 0.0  # The settling band of a resting reference is that of at least so large a move.
     scales: Callable[[], Array] | None = None  # Of the outputs. They take time, and are not always needed.
 
 
@@ -106,7 +107,7 @@ def run(circuit: Circuit, steps: int, rows: int) -> Trace:
         blocks[:, k, 0] = block.function
         blocks[:, k, 1] = block.memory.ctypes.data + np.arange(runs) * block.memory.strides[0]
     shape = (*circuit.y, *plain), tuple(block.every_step for block in circuit.blocks), kernel.STRETCH
-    buses, stops, widest = np.tile(start, (runs, 1)), np.full(runs, -1), 0.0
+    buses, stops, widest = np.tile(start, (runs, 1)), np.full(runs, -1), circuit.least_move
     length = max(SEGMENT // circuit.substeps, 1) * circuit.substeps
     for first in range(0, circuit.lead_in, length):
         table = circuit.table(first - circuit.lead_in, min(length, circuit.lead_in - first))

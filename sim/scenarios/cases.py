@@ -25,15 +25,19 @@ def plans(
             used = [k for k, terms in enumerate(disturbances) if terms]
         else:
             used = list(range(len(disturbances))) if loads else []
-        setup = Setup(loop, scenario, used, pade)
         with located(f"scenario {scenario.name!r}"):
+            setup = (
+                Setup.of(loop, scenario, used, pade)
+                if problem.schedule
+                else Setup(loop, scenario, used, pade)
+            )
             _ = setup.truth, setup.limits  # Their errors are raised here, with the scenario's name.
         if scripted:
             found.append(Plan(scenario.name, "", setup, (references, disturbances)))
             continue
         prefix = f"{scenario.name} " if len(scenarios) > 1 else ""
         for index in (*range(p), *(p + k for k in used)):
-            found.append(step_plan(setup, index, step_within_reach(loop, index), prefix))
+            found.append(step_plan(setup, index, step_within_reach(setup.loop, index), prefix))
     if len({plan.name for plan in found}) < len(found):
         raise InputError("Two scenarios have the same name. Give each its own.")
     return found

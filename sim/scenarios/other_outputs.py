@@ -31,7 +31,7 @@ def with_other_outputs(setup: Setup, circuit: Circuit) -> tuple[tuple[str, ...],
     # Like the plant, it comes first, and catches up on the step that has just passed.
     blocks = [compiled(program, circuit.u + loads, places), *circuit.blocks]
     names = tuple(model.whole.plant.outputs[i] for i in rows)
-    return names, replace(circuit, blocks=blocks, bus=bus, watched=places)
+    return names, replace(circuit, blocks=blocks, bus=bus, watched=places + circuit.watched)
 
 
 @lru_cache(maxsize=4)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from unbraid.model.errors import InputError
-from unbraid.model.signals import events, signal
+from unbraid.model.signals import Signal, events, signal
 from unbraid.sim.scenarios.setup import LeadIn, Setup, Signals
 
 UNIT_STEPS = "*"  # The name of a scenario that the user did not give.
@@ -52,12 +52,17 @@ class Plan:
     @property
     def can_settle(self) -> bool:
         """Whether every signal ends at a constant level, and the measurements are exact."""
-        terms = [term for group in self.signals for terms in group for term in terms]
+        terms = [term for terms in self._all_signals for term in terms]
         return not self.setup.is_noisy and all(term.keys() & {"step", "until", "t"} for term in terms)
 
     @property
     def last_event(self) -> float:
-        return max(time for group in self.signals for terms in group for time in events(terms))
+        return max(time for terms in self._all_signals for time in events(terms))
+
+    @property
+    def _all_signals(self) -> list[Signal]:
+        course = self.setup.course
+        return [*self.signals[0], *self.signals[1], *(course.signals.values() if course else ())]
 
     @property
     def duration(self) -> float:
@@ -69,7 +74,7 @@ class Plan:
         span = max(
             RESPONSE_TIMES * slowest, DELAYS * delays.max(initial=0), LEAST_SAMPLES * setup.sample_time
         )
-        return span if self.default else self.last_event + SCRIPTED_MARGIN * span
+        return self.last_event + span * (1 if self.default else SCRIPTED_MARGIN)
 
     def step(self, duration: float, *, between: bool) -> float:
         """With `between`, a sampled loop shows what happens between its samples."""
@@ -102,7 +107,8 @@ def step_plan(setup: Setup, index: int, step: Step, prefix: str = "") -> Plan:
     else:
         k = index - p
         name = f"d{k + 1}"
-        title = f"disturbance {k + 1}" if problem.disturbance else f"load at {plant.inputs[k]}"
+        label = problem.disturbance_names[k] if problem.disturbance_names else k + 1
+        title = f"disturbance {label}" if problem.disturbance else f"load at {plant.inputs[k]}"
     if step.size != 1:
         title += f", step {step.size:g}"
     count = p + (problem.disturbance or plant).shape[1]

@@ -43,6 +43,8 @@ class Case:
         After a divergence they are NaN.
     other_outputs
         By name, the outputs that [design] outputs leaves uncontrolled, with a value for each time.
+    schedule
+        By name, the scheduled parameters as the controller is told them, with a value for each time.
     iae
         For each output, the integrated absolute error: the integral of |y - r| over time.
     peak_error, final_error
@@ -83,6 +85,7 @@ class Case:
     y: Array
     u: Array
     other_outputs: Mapping[str, Array] = field(default_factory=dict)
+    schedule: Mapping[str, Array] = field(default_factory=dict)
     iae: Array
     peak_error: Array
     final_error: Array
@@ -213,15 +216,18 @@ class Simulation(Shown):
     def csv(self) -> str:
         """Return the text of simulation.csv: the case, t, r, y and u, in a line for each row of a case.
 
-        The outputs that are not controlled follow in the plant's order, as other1, other2 and so on.
+        The outputs that are not controlled follow in the plant's order, as other1, other2 and so on. The
+        parameters of a schedule come last, as p1 and p2.
         """
         p, m = self.problem.plant.shape
         names = [f"{signal}{k + 1}" for signal, count in (("r", p), ("y", p), ("u", m)) for k in range(count)]
         names += [f"other{k + 1}" for k in range(len(self.problem.selection.other_outputs))]
+        names += [f"p{k + 1}" for k in range(len(self.problem.schedule))]
         text = io.StringIO()
         text.write(",".join(["case", "t", *names]) + "\n")
         for name, case in self.cases.items():
-            table = np.column_stack([case.t, case.r, case.y, case.u, *case.other_outputs.values()]) + 0.0
+            more = *case.other_outputs.values(), *case.schedule.values()
+            table = np.column_stack([case.t, case.r, case.y, case.u, *more]) + 0.0
             row = csv_line([name]).replace("%", "%%") + ",%.10g" * table.shape[1] + "\n"
             text.writelines(row % tuple(values) for values in table.tolist())
         return text.getvalue()

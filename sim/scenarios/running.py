@@ -36,13 +36,15 @@ def traced_case(plan: Plan, step: float, steps: int) -> tuple[Case, BaseExceptio
     names, circuit = with_other_outputs(plan.setup, circuit)
     trace = run(circuit, steps, rows)
     kept = slice(int(np.isfinite(trace.u[0, :, 0]).sum()) if trace.error else None)
+    watched, scheduled = trace.watched[0, kept].T, plan.setup.whole_loop.problem.schedule
     case = Case(
         title=plan.title,
         t=trace.t[kept],
         r=trace.r[0, kept],
         y=trace.y[0, kept],
         u=trace.u[0, kept],
-        other_outputs=dict(zip(names, trace.watched[0, kept].T, strict=True)),
+        other_outputs=dict(zip(names, watched, strict=False)),
+        schedule=dict(zip(scheduled, watched[len(names) :], strict=False)),
         **{name: found[0] for name, found in trace.measures.items()},
         diverged=bool(trace.diverged[0]) and not trace.error,
         step_size=plan.default.size if plan.default else None,
@@ -107,6 +109,9 @@ def has_settled(case: Case, offset: Array | float = 0.0) -> bool:
     if any(case._plan.signals[0]):
         limit = SETTLED_REFERENCE * np.minimum(scales * (moves / scales).max(), moves.max())
     else:
-        limit = SETTLED_LOAD * scales * (case.peak_error / scales).max()
+        peak = np.maximum(
+            scales * (case.peak_error / scales).max(), case.setup.least_move(case._plan.signals)
+        )
+        limit = SETTLED_LOAD * peak
     in_band = np.isfinite(case.settling_time) | (np.asarray(offset) > limit)
     return bool(in_band.all()) and not (case.final_error > limit + offset).any()

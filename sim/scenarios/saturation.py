@@ -1,6 +1,6 @@
 """Steps that are sized to a controller's limits: some that stay inside, and some that hit them hard."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -176,7 +176,7 @@ class SaturationTest:
     def _with_input_loads(self) -> Problem:
         """Only at the inputs is it known how large a load the limits can hold."""
         problem = self.problem
-        return replace(problem, disturbance=None, scenarios=()) if problem.disturbance else problem
+        return problem.without_disturbances if problem.disturbance else problem
 
     @cached_property
     def _is_stable(self) -> bool:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,12 +20,15 @@ from unbraid.model.nonlinear import NonlinearPlant
 from unbraid.model.problem import Problem
 from unbraid.model.program import Program
 from unbraid.model.scenario import Scenario
+from unbraid.model.schedule.grid import Point
+from unbraid.model.schedule.moving_plant import moving_plant
 from unbraid.model.section import program_of
 from unbraid.model.signals import Signal, add_values
 from unbraid.sim.engine import continuous, devices
 from unbraid.sim.engine.jit import compiled
 from unbraid.sim.engine.runner import Bus, Circuit, python_block
 from unbraid.sim.loops import SAME_TIME, Loop
+from unbraid.sim.scenarios.course import Course
 from unbraid.sim.scenarios.factors import changes_plant_alone, true_parameters, with_factors
 
 Levels = tuple[float, ...]
@@ -35,6 +38,8 @@ Signals = tuple[Sequence[Signal], Sequence[Signal]]  # The references, and the d
 LEAST_GROWTH = 1e-6
 # A step divides the sample time if it does so to this share, so that a third may be typed with seven digits.
 DIVIDES = 1e-6
+# A measured step has settled as one would whose peak is this share of its effect on the uncontrolled plant.
+CANCELLED_SHARE = 0.1
 
 
 def has_growing_pole(system: System) -> bool:
@@ -58,6 +63,26 @@ class Setup:
     scenario: Scenario
     used: list[int]  # The disturbances that some case moves.
     pade: int | None = None
+    course: Course | None = None  # Of a schedule. The loop is then the one at its start.
+
+    @classmethod
+    def of(cls, loop: Loop, scenario: Scenario, used: list[int], pade: int | None = None) -> "Setup":
+        """The loop may have a schedule, or be frozen at any point of one."""
+        whole = cls(loop._unfrozen or loop, scenario, used, pade)
+        if not whole.loop.problem.schedule:
+            return whole
+        course = Course.of(whole.loop.problem, scenario, whole.nonlinear)
+        return replace(whole, loop=whole.loop._at(course.start, whole.nonlinear), course=course)
+
+    @property
+    def whole_loop(self) -> Loop:
+        """With its schedule, if it has one."""
+        return self.loop._unfrozen or self.loop
+
+    @property
+    def plant_moves(self) -> bool:
+        """Whether the true plant is the model, with parameters that change during the run."""
+        return bool(self.course and self.course.moves and self.scenario.plant is None and not self.nonlinear)
 
     @cached_property
     def nonlinear(self) -> NonlinearPlant | None:
@@ -69,7 +94,10 @@ class Setup:
         """What the scenario's plant or parameters make of the model, before the other factors."""
         model, given = self.loop.problem, self.scenario.plant
         if values := true_parameters(model, self.scenario):
-            return model.with_parameters(values)
+            whole = self.whole_loop.problem
+            return whole.with_parameters(
+                {name: model.parameter_value(name) for name in whole.schedule} | values
+            )
         if given is None:
             return model
         if self.nonlinear:
@@ -121,12 +149,16 @@ class Setup:
             raise InputError(
                 "This controller is discrete, and cannot run as a continuous one. Leave that out."
             )
+        if self.scenario.continuous and self.loop._schedule and self.course and self.course.moves:
+            raise InputError(
+                "Only the sampled controller can follow a parameter that moves. Leave out continuous."
+            )
         return 0.0 if self.scenario.continuous else self.loop.sample_time
 
     @property
     def is_exact(self) -> bool:
         """Whether a continuous controller is simulated as such, and not sampled at each step."""
-        return not self.sample_time and not self.nonlinear and not self._sensor_errors[1].any()
+        return not (self.sample_time or self.nonlinear or self.plant_moves or self._sensor_errors[1].any())
 
     @property
     def is_noisy(self) -> bool:
@@ -204,7 +236,27 @@ class Setup:
             signals = [a + b for a, b in zip(before, signals[0], strict=True)], signals[1]
         circuit = self._wired(signals, step, plants, runs)
         samples = math.ceil(lead_in.time / (step * circuit.substeps)) if lead_in else 0
-        return replace(circuit, lead_in=samples * circuit.substeps, scales=lambda: self.loop._scales)
+        if self._told and self.sample_time and self.loop.program.is_started:
+            samples = max(samples, 1)  # Else a step at t = 0 would pass for the disturbance at rest.
+        return replace(
+            circuit,
+            lead_in=samples * circuit.substeps,
+            scales=lambda: self.loop._scales,
+            least_move=self.least_move(signals),
+        )
+
+    def least_move(self, signals: Signals) -> float:
+        """What a feedforward leaves of a step may be round-off, which is no measure for its settling."""
+        if not (self._told and (load := self.truth.disturbance)):
+            return 0.0
+        sizes = [
+            max((abs(term.get("step", 0)) for term in signals[1][k]), default=0) for k in self._told.values()
+        ]
+        gains = np.abs(load.frequency_response(1 / max(self.loop._response_times)))[
+            :, list(self._told.values())
+        ]
+        effects = gains @ sizes
+        return CANCELLED_SHARE * float(effects[effects > 0].min()) if effects.any() else 0.0
 
     def _wired(self, signals: Signals, step: float, plants: Program | None, runs: int) -> Circuit:
         y0, z0, u0 = self.loop.problem.operating_point
@@ -221,26 +273,47 @@ class Setup:
                 bus=bus,
                 y=y,
                 u=u,
+                watched=bus.places(np.array(self.course.start if self.course else [])),
                 table=table,
                 step=step,
             )
+        # More given signals: what the controller is told at each sample, and the plant's parameters.
+        course = self.course or Course((), {}, {})
+        told = bus.places(self.loop.problem.measured_levels[list(self._told)])
+        measured, true = (bus.places(np.array(course.start)[list(course.signals)]) for _ in range(2))
         y, z, u = bus.places(y0), bus.places(z0), bus.places(u0)
         sensed, limited = noisy or resolutions.any(), np.isfinite(self.limits).any()
         read = bus.places(z0) if sensed else z
         asked = bus.places(u0) if limited else u
+        p, p_true = bus.places(np.array(course.start)), bus.places(np.array(course.start))
+        for k, seen, acting in zip(course.signals, measured, true, strict=True):
+            p[k], p_true[k] = seen, acting
+        for k, output in course.outputs.items():
+            p[k], p_true[k] = (y if self.truth.sensor else read)[output], y[output]
         if self.nonlinear:
             blocks = [python_block(self._nonlinear_step(step, u + d, y), len(bus.start))]
             sensor = self.truth.sensor or System.gain(np.eye(len(y)), dt=step)
             sensor = sensor if sensor.dt else sample(sensor, step, method="tustin")
             blocks.append(compiled(program_of(sensor, y0, z0), y, z))
         else:
-            blocks = [compiled(plants or self._program(step), u + d, y + z, runs)]
+            blocks = [compiled(plants or self._program(step), u + d + p_true, y + z, runs)]
         sampled = [compiled(devices.sensors(resolutions, noisy), z + n, read, runs)] if sensed else []
+        program = self.loop.program if self.sample_time else self.loop._sampled_at(step)
+        if self._told and not self.sample_time:
+            raise InputError(
+                "With continuous, the feedforward runs on a linear plant with exact sensors only."
+            )
+        given = (
+            r
+            + read
+            + _settings(
+                program, bus, {"p": dict(enumerate(p)), "d": dict(zip(self._told, told, strict=True))}
+            )
+        )
         if self.loop._plug:
-            sampled.append(self.loop._plug(r + read, asked))
+            sampled.append(self.loop._plug(given, asked, self.loop._start))
         else:
-            program = self.loop.program if self.sample_time else self.loop._sampled_at(step)
-            sampled.append(compiled(program, r + read, asked, runs))
+            sampled.append(compiled(program, given, asked, runs))
         blocks += [replace(block, every_step=False) for block in sampled]
         if limited:
             actuators = devices.actuators(tuple(zip(*self.limits, u0, strict=True)), step)
@@ -249,7 +322,34 @@ class Setup:
         table = self._table(
             signals, step, substeps, [("after", "after" if self.truth.plant.dt else "mean", 1)]
         )
-        return Circuit(blocks=blocks, bus=bus, y=y, u=u, table=table, step=step, substeps=substeps, runs=runs)
+        if told or course.signals:
+            table = partial(self._with_settings, table, [signals[1][k] for k in self._told.values()], step)
+        return Circuit(
+            blocks=blocks, bus=bus, y=y, u=u, watched=p, table=table, step=step, substeps=substeps, runs=runs
+        )
+
+    @cached_property
+    def _told(self) -> dict[int, int]:
+        """The numbers of the used disturbances that are measured, by their numbers among those."""
+        columns = self.loop.problem.measured_columns if self.loop._feedforward else []
+        return {k: column for k, column in enumerate(columns) if column in self.used}
+
+    def _with_settings(
+        self, table: Callable[[int, int], Array], told: list[Signal], step: float, first: int, steps: int
+    ) -> Array:
+        rows = np.outer(self.loop.problem.measured_levels[list(self._told)], np.ones(steps))
+        for row, terms in zip(rows, told, strict=True):
+            add_values(row, terms, first, step)
+        course = self.course or Course((), {}, {})
+        side = "after" if self.truth.plant.dt else "mean"
+        return np.vstack(
+            [
+                table(first, steps),
+                rows,
+                course.rows(first, steps, step, "after"),
+                course.rows(first - 1, steps, step, side),
+            ]
+        )
 
     @cached_property
     def _sensor_errors(self) -> tuple[Array, Array]:
@@ -259,9 +359,18 @@ class Setup:
         y0, z0, u0 = self.loop.problem.operating_point
         if not self.is_exact:
             levels = (*u0, *[0.0] * len(self.used)), (*y0, *z0)
-            return plant_program(self.process, step, *levels)
-        noisy = bool(self._sensor_errors[0].any())
-        return continuous.loop_program(self.process, self.loop.controller, step, noisy, self.limits, (y0, u0))
+            return (
+                _moving_program(self, step, *levels)
+                if self.plant_moves
+                else plant_program(self.process, step, *levels)
+            )
+        noisy, controller = bool(self._sensor_errors[0].any()), self.loop.controller
+        if self._told and (forward := self.loop._feedforward):
+            picks = np.equal.outer(self.loop.problem.measured_columns, self.used) * 1.0
+            controller = loops.with_feedforward(
+                controller, forward.mapped(np.eye(forward.shape[0]), picks), len(y0)
+            )
+        return continuous.loop_program(self.process, controller, step, noisy, self.limits, (y0, u0))
 
     def _nonlinear_step(self, step: float, inputs: list[int], outputs: list[int]) -> Callable[[Array], None]:
         assert self.nonlinear
@@ -303,6 +412,29 @@ class Setup:
             return columns.reshape(-1, steps)
 
         return table
+
+
+def _settings(program: Program, bus: Bus, moving: dict[str, dict[int, int]]) -> list[int]:
+    """The places of a program's settings. Those that `moving` does not have stay as the program has them."""
+    places = []
+    for vector, positions in program.settings.items():
+        still = bus.places(np.array([program.values[k].numbers[0] for k in positions]))
+        places += [moving[vector].get(k, place) for k, place in enumerate(still)]
+    return places
+
+
+@lru_cache(maxsize=16)
+def _moving_program(setup: Setup, step: float, before: Levels, after: Levels) -> Program:
+    whole, course = setup.whole_loop, setup.course
+    assert course
+
+    def process_at(point: Point) -> System:
+        return replace(setup, loop=whole._at(point)).process
+
+    ranges = course.ranges(whole.problem, setup.scenario.duration)
+    return moving_plant(
+        whole.problem, process_at, ranges, course.start, step, (np.array(before), np.array(after))
+    )
 
 
 # Systems are immutable, so a second run on the same plant need not sample it again.

@@ -256,7 +256,7 @@ class Study(Shown):
             for plan, grid in zip(studied.cases, studied.grids, strict=True):
                 plans.append(replace(plan, setup=setup))
                 cases.append(run_case(plans[-1], *grid))
-        return summary(setup.loop, plans, cases)
+        return summary(setup.whole_loop, plans, cases)
 
     def csv(self) -> str:
         """Return the text of study.csv: a line for each run and case, with its factors and measures."""

@@ -14,7 +14,7 @@ from unbraid.model.lti.matrices import Array
 from unbraid.model.problem import Problem
 from unbraid.model.program import Program
 from unbraid.sim.engine.runner import Trace, run
-from unbraid.sim.scenarios.factors import with_actuator_gains
+from unbraid.sim.scenarios.factors import actuator_names, with_actuator_gains
 from unbraid.sim.scenarios.plan import Plan
 from unbraid.sim.scenarios.running import until_settled
 from unbraid.sim.scenarios.setup import Setup
@@ -63,7 +63,7 @@ class StudiedLoop:
     @cached_property
     def batch(self) -> Batch | None:
         """None if the runs have to be built one by one."""
-        if self.variation.named or self.variation.alternatives:
+        if self.variation.named or self.variation.alternatives or self.setup.plant_moves:
             return None
         return Batch.of(self.setup, self.family)
 
@@ -135,9 +135,10 @@ class StudiedLoop:
     def _with_parameters(self, values: list[float]) -> Setup:
         if not (named := self.variation.named):
             return self.setup
-        parameters = {**self.setup.scenario.parameters, **dict(zip(named, values, strict=True))}
+        scenario = self.setup.scenario
+        parameters = {**scenario.parameters, **dict(zip(named, values, strict=True))}
         with located(f"With {parameters}"):
-            setup = replace(self.setup, scenario=replace(self.setup.scenario, parameters=parameters))
+            setup = Setup.of(self.setup.loop, replace(scenario, parameters=parameters), self.setup.used)
             _ = setup.truth  # A value that the model cannot take is reported here, with its name.
         return setup
 
@@ -145,6 +146,14 @@ class StudiedLoop:
         if not model and (factors == 1).all() and (actuators == 1).all():
             return replace(setup) if setup is self.setup else setup
         plant = setup.truth.plant
+        if setup.plant_moves:  # There is no one plant, so the factors act on the model at each point.
+            names = [*(item.name for item in self.family.parameters), *actuator_names(plant)]
+            own = {
+                name: factor
+                for name, factor in zip(names, np.r_[factors, actuators].tolist(), strict=True)
+                if factor != 1
+            }
+            return replace(setup, scenario=replace(setup.scenario, factors={**setup.scenario.factors, **own}))
         if model:
             plant = self.variation.alternatives[model - 1]
         elif (factors != 1).any():

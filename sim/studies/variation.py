@@ -1,12 +1,13 @@
 """What a study varies: what its plan states, or else the problem's uncertainty."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from unbraid.model.checks import Numbers
+from unbraid.model.errors import InputError
 from unbraid.model.lti.family import Family
 from unbraid.model.lti.matrices import Array
 from unbraid.model.lti.system import System
@@ -61,6 +62,10 @@ def varied(
     ):
         return _from_uncertainty(plan, problem, truth, scenarios)
     problem.check_parameters(plan.parameters)
+    if both := [name for name in plan.parameters for one in scenarios if name in one.schedule]:
+        raise InputError(
+            f"A scenario gives the course of {both[0]}, so the study cannot vary it. Leave one out."
+        )
     family = cached_family(truth.plant)
     rows = draws_of(plan, family, {name: problem.parameter_value(name) for name in plan.parameters})
     factors, values = np.split(rows, [len(family.parameters)], axis=1)
@@ -71,7 +76,7 @@ def varied(
 def _from_uncertainty(
     plan: StudyPlan, problem: Problem, truth: Problem, scenarios: Sequence[Scenario]
 ) -> tuple[Variation, Plants]:
-    plants = PlantSet(problem)
+    plants = PlantSet(problem.at(problem.point) if problem.schedule else problem)
     given = plants.uncertainty
     # What a scenario says about the true plant stands.
     replaced = any(one.plant is not None for one in scenarios)
@@ -79,10 +84,20 @@ def _from_uncertainty(
     named = {
         name: spread
         for name, spread in given.parameters.items()
-        if spread and not replaced and not any(name in one.parameters for one in scenarios)
+        if spread
+        and not replaced
+        and not any(name in one.parameters for one in scenarios)
+        and name not in problem.schedule
     }
-    alternatives = () if changed else tuple(given.models)
-    if truth is not problem:
+    centres = [problem.parameter_value(name) for name in named]
+    # The runs spread over the range of a schedule, wherever no scenario says where they are.
+    ranges = {
+        name: ends
+        for name, ends in problem.schedule.items()
+        if not replaced and not any(name in one.parameters or name in one.schedule for one in scenarios)
+    }
+    alternatives = () if changed or problem.schedule else tuple(given.models)
+    if truth is not plants.problem:
         entries = {kind: getattr(given, kind) or 0.0 for kind in VARIED}
         around = Uncertainty(actuator_gain=given.actuator_gain, **entries)  # type: ignore[arg-type]
         plants = PlantSet(Problem(truth.plant, uncertainty=around))
@@ -91,7 +106,7 @@ def _from_uncertainty(
     parts = (
         plants.factors(family, plants.spreads) - 1,
         plants.spreads[plants.actuators],
-        np.array([*named.values()]),
+        np.array([*named.values(), *[1.0] * len(ranges)]),
     )
     spreads = np.concatenate(parts)
     if alternatives and not spreads.any():
@@ -101,15 +116,17 @@ def _from_uncertainty(
     factors, actuators, values = np.split(1 + errors, np.cumsum([len(part) for part in parts[:2]]), axis=1)
     models = _in_turn(len(errors), len(alternatives), own_errors=bool(parts[0].any() or named))
     factors[models > 0] = values[models > 0] = 1
-    values = values * [problem.parameter_value(name) for name in named]
-    notes = [*_what_varies(problem, plants, named, len(alternatives)), *plants.notes]
+    values = values * [*centres, *((high - low) / 2 for low, high in ranges.values())]
+    values[:, len(named) :] += [low for low, _ in ranges.values()]
+    notes = [*_what_varies(problem, plants, named, ranges, len(alternatives)), *plants.notes]
     left_out = [name for name, spread in given.parameters.items() if spread and name not in named]
     if given.models and not alternatives:
         left_out.append("the alternative models")
     if left_out:
-        notes.append(f"A scenario sets the true plant, so the study leaves out {', '.join(left_out)}.")
+        cause = "The schedule" if problem.schedule else "A scenario"
+        notes.append(f"{cause} sets the true plant, so the study leaves out {', '.join(left_out)}.")
     variation = Variation(
-        named=tuple(named),
+        named=(*named, *ranges),
         from_uncertainty=True,
         family_options=options,
         alternatives=alternatives,
@@ -127,13 +144,20 @@ def _in_turn(runs: int, alternatives: int, *, own_errors: bool) -> Array:
     return run % (alternatives + 1)
 
 
-def _what_varies(problem: Problem, plants: PlantSet, named: dict[str, float], alternatives: int) -> list[str]:
+def _what_varies(
+    problem: Problem,
+    plants: PlantSet,
+    named: dict[str, float],
+    ranges: Mapping[str, Sequence[float]],
+    alternatives: int,
+) -> list[str]:
     parts = []
     for kind, words in _WORDS.items():
         spreads = plants.spreads[[item.kind == kind for item in plants.quantities]]
         if spreads.any():
             parts.append(f"{words} {'up to ' if np.ptp(spreads) else ''}±{100 * spreads.max():.3g}%")
     parts += [f"{name} ±{100 * spread:.3g}%" for name, spread in named.items()]
+    parts += [f"{name} from {low:g} to {high:g}" for name, (low, high) in ranges.items()]
     if alternatives:
         parts.append(f"{alternatives} alternative model{'s' if alternatives > 1 else ''}")
     note = f"Varied: {', '.join(parts) or 'nothing'}."
