@@ -20,7 +20,7 @@ __path__ = pkgutil.extend_path(__path__, __name__)
 
 if TYPE_CHECKING:
     from unbraid import theory
-    from unbraid.api import analyze, build, compare, design, generate, load, simulate, study
+    from unbraid.api import analyze, build, compare, design, generate, load, scheduled, simulate, study
     from unbraid.codegen.footprint import Footprint
     from unbraid.comparison import Comparison
     from unbraid.fitting.excite import Excitation, excite
@@ -48,6 +48,7 @@ if TYPE_CHECKING:
     from unbraid.model.uncertainty.description import Uncertainty
     from unbraid.results import Build, Code, Design, Robustness, WorstPlant
     from unbraid.rigs import RigResult, hil, pil, sil
+    from unbraid.schedule import Schedule
     from unbraid.sim.loops import Loop
     from unbraid.sim.margins import Margins
     from unbraid.sim.scenarios.results import Case, Simulation
@@ -61,7 +62,7 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that `unbraid --help` does not wait for numpy.
 _HOMES = {
-    "api": ["analyze", "build", "compare", "design", "generate", "load", "simulate", "study"],
+    "api": ["analyze", "build", "compare", "design", "generate", "load", "scheduled", "simulate", "study"],
     "codegen.footprint": ["Footprint"],
     "comparison": ["Comparison"],
     "fitting.excite": ["Excitation", "excite"],
@@ -89,6 +90,7 @@ _HOMES = {
     "model.uncertainty.description": ["Uncertainty"],
     "results": ["Build", "Code", "Design", "Robustness", "WorstPlant"],
     "rigs": ["RigResult", "hil", "pil", "sil"],
+    "schedule": ["Schedule"],
     "sim.loops": ["Loop"],
     "sim.margins": ["Margins"],
     "sim.scenarios.results": ["Case", "Simulation"],
@@ -129,6 +131,7 @@ __all__ = [
     "RigResult",
     "Robustness",
     "Scenario",
+    "Schedule",
     "Simulation",
     "Study",
     "System",
@@ -154,6 +157,7 @@ __all__ = [
     "pil",
     "s",
     "sample",
+    "scheduled",
     "sil",
     "simulate",
     "study",

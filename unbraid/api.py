@@ -13,13 +13,14 @@ from unbraid.comparison import Comparison
 from unbraid.deploy.selection import check_again, first_verified
 from unbraid.fitting.result import Fit
 from unbraid.fmu import packed_fmu
-from unbraid.model.checks import Numbers, is_list, located, real_number, suggestion, whole_number
+from unbraid.model.checks import Numbers, is_list, located, per_signal, real_number, suggestion, whole_number
 from unbraid.model.errors import DesignError, InputError
 from unbraid.model.io.datafiles import SUFFIXES
 from unbraid.model.io.plantfile import read_plant_file
 from unbraid.model.nonlinear import NonlinearPlant
 from unbraid.model.problem import Problem
 from unbraid.model.scenario import Scenario
+from unbraid.model.schedule.table import MAX_PARAMETERS, ModelTable
 from unbraid.model.showing.display import picture
 from unbraid.report.page import report
 from unbraid.results import Build, Code, Design, checked_design
@@ -72,6 +73,57 @@ def load(path: PathLike, *, variable: str | None = None) -> Problem:
     with located(str(Path(path))):
         method_named(problem.options.method)
     return problem
+
+
+def scheduled(models: Mapping[Any, Any], over: str | Sequence[str], **keywords: Any) -> Problem:
+    """Make one problem of the models of a plant at several values of measured parameters.
+
+    Between those values, the models and their operating points are interpolated.
+
+    Parameters
+    ----------
+    models
+        By the value of the parameter, or by a pair of values for each combination of two: a Problem, a Fit,
+        the path of a plant file, a NonlinearPlant, or a plant as `unbraid.system` takes it. Each keeps its
+        operating point and its uncertainty. The names and the unit of time are those of the first.
+    over
+        The name of the parameter, or the names of both.
+    **keywords
+        Those of `Problem`. By default `schedule` spans the models, and `parameters` has the values of the one
+        in the middle.
+
+    Returns
+    -------
+    Problem
+        For `analyze`, `design` and `build`.
+
+    Examples
+    --------
+    >>> import unbraid
+    >>> models = {1: "3*exp(-4*s)/(10*s+1)", 2: "2*exp(-2*s)/(6*s+1)"}
+    >>> problem = unbraid.scheduled(models, "flow", parameters={"flow": 1.5})
+    >>> problem.schedule, problem.plant.delays.tolist()
+    ({'flow': (1.0, 2.0)}, [3.0])
+    """
+    names = [over] if isinstance(over, str) else list(over)
+    if not isinstance(models, Mapping) or not models or not 1 <= len(names) <= MAX_PARAMETERS:
+        raise InputError("Give the models by the values of one or two parameters, as in {1: low, 2: high}.")
+    problems = {}
+    for key, model in models.items():
+        with located(f"The model at {key!r}"):
+            problems[per_signal(key if is_list(key) else [key], len(names), "Its key", "parameter")] = (
+                _problem(model)
+            )
+    first = next(iter(problems.values()))
+    if len({one.time_unit for one in problems.values()}) > 1:
+        raise InputError("The models have different units of time. Give all the same time_unit.")
+    table = ModelTable.of(names, [(point, one.local) for point, one in problems.items()], shares_states=False)
+    shared = ("name", "time_unit", "input_units", "output_units", "disturbance_names", "measured")
+    defaults = {key: getattr(first, key) for key in shared} | {
+        "inputs": first.plant.inputs,
+        "outputs": first.plant.outputs,
+    }
+    return Problem.of_table(table, **defaults | keywords)
 
 
 def analyze(
@@ -501,7 +553,8 @@ def compare(problem: Any, *, methods: Sequence[str] = METHOD_NAMES) -> Compariso
     Parameters
     ----------
     problem
-        As for `design`. Its other settings hold for every method.
+        As for `design`. Its other settings hold for every method. A schedule stands at its parameters'
+        values.
     methods
         The names of the methods; all by default. One that gives no design is listed with its reason.
 
@@ -523,6 +576,7 @@ def compare(problem: Any, *, methods: Sequence[str] = METHOD_NAMES) -> Compariso
     (['inverted'], ['compensator'])
     """
     chosen, designs, refusals = _problem(problem), {}, {}
+    chosen = chosen.at(chosen.point) if chosen.schedule else chosen
     failures: list[DesignError] = []
     for method in [methods] if isinstance(methods, str) else methods:
         try:

@@ -11,16 +11,18 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from unbraid.codegen.backends.source import Source
 from unbraid.codegen.footprint import Footprint
-from unbraid.codegen.lowering.discretize import discretize
+from unbraid.codegen.lowering.discretize import discretize, discretize_feedforward, discretize_schedule
 from unbraid.codegen.lowering.governor import Governor
-from unbraid.codegen.lowering.realization import Realization
+from unbraid.codegen.lowering.realization import Frozen, Realization
 from unbraid.model.errors import InputError
 from unbraid.model.lti.diagram import diagram
 from unbraid.model.lti.system import System
 from unbraid.model.problem import Problem
 from unbraid.model.program import Program
+from unbraid.model.schedule.controller import ScheduledController
 from unbraid.model.showing.display import Shown
 from unbraid.model.uncertainty.plant_set import Member
+from unbraid.schedule import Schedule
 from unbraid.sim.loops import Loop
 from unbraid.sim.margins import Margins
 from unbraid.sim.scenarios.results import Simulation
@@ -256,6 +258,14 @@ class Design(Shown):
         The scheme and its setting, such as "conditioning 1"; or "" if the inputs have no limits.
     rounding_error
         The largest difference of y from the same loop in float64, as a share of the step.
+    feedforward
+        If disturbances are measured: a System from those to [what they add to the inputs; what they leave in
+        the measurements], before sampling. The second part is taken off the measurements that `controller`
+        gets.
+    schedule
+        If the problem has one: a `Schedule` with the points and the figures along the range. The controller
+        and the figures above are then those at the values under [parameters]; the warnings cover the whole
+        range.
 
     Examples
     --------
@@ -289,6 +299,12 @@ class Design(Shown):
     realization: str = "plain"
     anti_windup: str = ""
     rounding_error: float = 0.0
+    feedforward: System | None = None
+    schedule: Schedule | None = None
+    _scheduled: ScheduledController | None = None
+    # Of a scheduled design: itself with the parameters standing at their own values. And of that: its code.
+    _nominal: "Design | None" = None
+    _frozen: Frozen | None = None
     _redesigned: System | None = None
     _governor: Governor | None = None
     # The response times for which the code was formed, if the margins have been measured again since.
@@ -304,6 +320,8 @@ class Design(Shown):
         problem, target = self.problem, self.problem.target
         by_rule = bool(self.loops) and not self.time_constants
         found = ignored_options(problem, self.method, tuned_by_rule=by_rule)
+        if self._scheduled and problem.options.dof == 1 and self.layout == "feedforward":
+            found["dof"] = "a schedule needs two degrees of freedom where the plant is unstable"
         if self._redesigned and problem.options.pade:
             found.setdefault("pade", "the sampled controller is designed on the sampled plant")
         if problem.plant.dt and target.discretization not in ("auto", "exact"):
@@ -330,9 +348,10 @@ class Design(Shown):
 
     @cached_property
     def _realization(self) -> Realization:
-        sampled = self._redesigned or discretize(
-            self.problem, self.controller, self.sample_time, self.discretization
-        )
+        if self._frozen:
+            return self._frozen
+        how = self.sample_time, self.discretization
+        sampled = self._redesigned or discretize(self.problem, self.controller, *how)
         return Realization(
             self.problem,
             sampled,
@@ -340,13 +359,17 @@ class Design(Shown):
             self.realization,
             self.anti_windup,
             self._governor,
+            self.feedforward and discretize_feedforward(self.feedforward, *how),
+            self._scheduled and discretize_schedule(self.problem, self._scheduled, *how),
         )
 
     @cached_property
     def _loop(self) -> Loop:
         program = self._checked_program or self._realization.program(self.problem.target.precision)
         times = self.margins.response_times or self._code_times  # An unstable loop has none of its own.
-        return Loop.from_program(self.problem, self.controller, self.sample_time, program, times)
+        return Loop.from_program(
+            self.problem, self.controller, self.sample_time, program, times, self.feedforward, self._scheduled
+        )
 
     @cached_property
     def _source(self) -> Source:
@@ -391,6 +414,8 @@ class Design(Shown):
         if self.robustness:
             lines.append(str(self.robustness))
             notes += self.robustness.notes
+        if self.schedule:
+            lines.append(_labelled("Schedule:", str(self.schedule)))
         faults = [f"{self._fault}."] if self._fault else []
         for label, texts in (("Note", notes), ("Warning", self.warnings), ("Fault", faults)):
             lines += [textwrap.fill(f"{label}: {text}", WIDTH, subsequent_indent="  ") for text in texts]
@@ -405,7 +430,8 @@ class Design(Shown):
         names = self.problem.plant.outputs
         width = max(map(len, names))
         responses = (f"  {name:{width}}  {text}" for name, text in zip(names, self.formulas, strict=True))
-        return ["Each output follows its reference as:", *responses]
+        own = f"At {self._scheduled.grid.words(self.problem.point)}, each" if self._scheduled else "Each"
+        return [f"{own} output follows its reference as:", *responses]
 
     def _sampled_summary(self) -> str:
         figures = f"peak sensitivity {self.sampled_sensitivity:.2f}"

@@ -1,5 +1,6 @@
 """Choose the anti-windup and the reference governor, by steps that hit the limits hard."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import tee
 
@@ -30,6 +31,8 @@ SAME_MOVE = 0.1
 @dataclass(frozen=True)
 class AntiWindupChoice:
     checks: CodeCheck
+    schemes: Sequence[str] = SCHEMES  # Those that may be chosen.
+    lags: tuple[float, ...] = LAGS
 
     def best(self) -> tuple[Realization, float] | None:
         """The first that is good enough, else the best; and the highest severity that it survives.
@@ -37,11 +40,11 @@ class AntiWindupChoice:
         None if the loop recovers from saturation under no scheme.
         """
         plain = self.checks.plain
-        schemes = workable(plain.problem, plain.controller, plain.time)
+        schemes = workable(plain.problem, plain.controller, plain.time, self.schemes)
         for severity, again in zip(SEVERITIES, tee(schemes, len(SEVERITIES)), strict=True):
             passed: list[tuple[float, Realization]] = []
             for k, scheme in enumerate(again):
-                lags = LAGS if k < MAX_GOVERNED else ()
+                lags = self.lags if k < MAX_GOVERNED else ()
                 made, found = self._governed(replace(plain, anti_windup=scheme), severity, lags)
                 if all(step.damage <= NEGLIGIBLE_DAMAGE for step in found):
                     return made, severity

@@ -6,6 +6,7 @@ import numpy as np
 
 from unbraid.codegen.lowering.realization import FORMS, effort
 from unbraid.deploy.anti_windup_choice import AntiWindupChoice
+from unbraid.model.lti.system import System
 from unbraid.verify.generated_code import WARNED_ROUNDING, CheckedCode, CodeCheck
 
 # Round-off, as a share of a step, that is always good enough: under the resolution of a 12-bit sensor.
@@ -19,6 +20,7 @@ ROUNDING_PREMIUM = 3
 @dataclass(frozen=True)
 class RealizationChoice:
     checks: CodeCheck
+    feedforward: System | None = None  # Discrete.
 
     def best(self) -> CheckedCode:
         """The one that becomes code; it has a fault if none passes."""
@@ -28,7 +30,7 @@ class RealizationChoice:
                 fault = "no anti-windup was found under which the loop recovers from saturation"
                 return CheckedCode(chosen, fault)
             chosen, severity = protected
-        forms = [replace(chosen, form=form) for form in FORMS]
+        forms = [replace(chosen, form=form, feedforward=self.feedforward) for form in FORMS]
         programs = [(made, made.program(problem.target.precision)) for made in forms]
         hidden = self.checks.sampled.cross_coupling / LOST_IN_COUPLING
         enough = float(np.clip(hidden, NEGLIGIBLE_ROUNDING, WARNED_ROUNDING))

@@ -53,7 +53,7 @@ class SampleTimeSearch:
                 break
             try:
                 # Looking ahead amplifies noise, so a somewhat shorter sample time comes first.
-                sampled = self._at(sample_time, ahead=len(tried) > 1)
+                sampled = self.at(sample_time, ahead=len(tried) > 1)
             except InputError:  # Too many steps to simulate: shorter times are no better.
                 if not tried:
                     raise
@@ -67,11 +67,11 @@ class SampleTimeSearch:
                 break
             if self._keeps_offset(tried[-2:]):
                 break
-        return min(tried, key=self._rank)
+        return min(tried, key=self.rank)
 
     def at_given(self, sample_time: float) -> SampledLoop:
         """Where the sample time is too long for Tustin's rule, "auto" also designs on the sampled plant."""
-        sampled, problem = self._at(sample_time), self._problem
+        sampled, problem = self.at(sample_time), self._problem
         free = problem.target.discretization == "auto" and not problem.target.prewarp and not problem.plant.dt
         coarse = sample_time > min(self._response_times) / FINE_SAMPLING
         if sampled.fault and free and coarse and not obstacle(problem, sample_time):
@@ -110,7 +110,7 @@ class SampleTimeSearch:
 
     def passes_in_float64(self, sample_time: float) -> bool:
         """Whether a design for float32 would pass at this sample time with more digits."""
-        return self._problem.target.precision == "float32" and not self.in_float64()._at(sample_time).fault
+        return self._problem.target.precision == "float32" and not self.in_float64().at(sample_time).fault
 
     @property
     def _problem(self) -> Problem:
@@ -136,7 +136,7 @@ class SampleTimeSearch:
             longest = min(longest, 1 / warp)
         return longest
 
-    def _at(self, sample_time: float, *, ahead: bool = True) -> SampledLoop:
+    def at(self, sample_time: float, *, ahead: bool = True) -> SampledLoop:
         """By the plant file's discretisation. "auto" is plain Tustin, unless looking ahead does better.
 
         Looking ahead doubles the fastest noise, so it is not chosen if that passes the inputs' limit.
@@ -155,7 +155,7 @@ class SampleTimeSearch:
         looking_ahead = self._by(sample_time, "tustin-ahead")
         if self._noise_excess(looking_ahead) > max(NOISE_TOLERANCE, self._noise_excess(plain)):
             return plain
-        return min(plain, looking_ahead, key=self._rank)
+        return min(plain, looking_ahead, key=self.rank)
 
     def _noise_excess(self, sampled: SampledLoop) -> float:
         if not sampled.controller:  # Its loop has failed before it was simulated.
@@ -182,7 +182,7 @@ class SampleTimeSearch:
             fault = f"the sampled plant has no design ({str(error).rstrip('.')})"
         return failures[0] if failures else SampledLoop(sample_time, "exact", fault)
 
-    def _rank(self, sampled: SampledLoop) -> tuple[bool, bool, float]:
+    def rank(self, sampled: SampledLoop) -> tuple[bool, bool, float]:
         return not self.is_good_enough(sampled), bool(sampled.fault), sampled.cross_coupling
 
 

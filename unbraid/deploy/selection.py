@@ -6,19 +6,25 @@ from dataclasses import replace
 
 from threadpoolctl import threadpool_limits
 
+from unbraid.codegen.lowering.discretize import discretize_feedforward
 from unbraid.deploy.realization_choice import RealizationChoice
 from unbraid.deploy.remedies import Adviser, CandidateError, Stage
 from unbraid.deploy.sample_time import PREFERRED_CROSS_COUPLING, SampleTimeSearch
+from unbraid.deploy.schedule import deployed
 from unbraid.model.errors import DesignError, UnsupportedError, VerificationError
+from unbraid.model.lti.system import System
 from unbraid.model.problem import Problem
 from unbraid.model.showing.equations import equations
 from unbraid.results import Design
-from unbraid.sim.margins import margins
+from unbraid.sim.margins import Margins, margins
+from unbraid.synth.feedforward import feedforward
 from unbraid.synth.methods.candidates import synthesize
 from unbraid.synth.methods.table import method_named
+from unbraid.synth.schedule.refinement import schedules
 from unbraid.synth.synthesis import APPROXIMATE, EXACT, Synthesis
+from unbraid.verify.along_schedule import measured
 from unbraid.verify.designed_loop import designed_fault
-from unbraid.verify.evidence import measured, with_evidence
+from unbraid.verify.evidence import with_evidence
 from unbraid.verify.generated_code import CodeCheck
 from unbraid.verify.robustness import set_fault
 from unbraid.verify.sampled_loop import SampledLoopCheck
@@ -66,6 +72,8 @@ def check_again(design: Design) -> Design:
 
 
 def _first(problem: Problem, has_remedy: Callable[[CandidateError], bool]) -> Design:
+    if problem.schedule:
+        return _first_schedule(problem)
     failures: list[DesignError] = []
     # Slower channels may still suit a given sample time, but not with dead time, whose rounding stays. If
     # the user can mend the sample time, no approximate candidate should take the place of a sound one.
@@ -98,11 +106,51 @@ def _first(problem: Problem, has_remedy: Callable[[CandidateError], bool]) -> De
     raise failures[0] if failures else _NoCandidateError("No method covers this plant.")
 
 
+def _first_schedule(problem: Problem) -> Design:
+    failures = []
+    for made in schedules(problem):
+        own = made.nominal.synthesis
+        notes = (*own.notes, *(one.words for one in made.nominal.cancellations), *made.notes)
+        controller = made.schedule.controller(problem.point)
+        draft = _draft(problem, replace(own, controller=controller, method="auto", notes=notes))
+        draft = replace(draft, feedforward=made.schedule.feedforward(problem.point), _scheduled=made.schedule)
+        try:
+            return deployed(problem, made, draft)
+        except CandidateError as error:
+            failures.append(error)
+    raise failures[0]
+
+
+def _named(problem: Problem, controller: System) -> System:
+    references = [f"reference {name}" for name in problem.plant.outputs]
+    measurements = [f"measured {name}" for name in (problem.sensor or problem.plant).outputs]
+    return controller.named(references + measurements, problem.plant.inputs)
+
+
+def _draft(problem: Problem, synthesis: Synthesis) -> Design:
+    """With nothing chosen for the target, and nothing measured."""
+    return Design(
+        problem=problem,
+        method=synthesis.method,
+        controller=_named(problem, synthesis.controller),
+        formulas=synthesis.formulas,
+        time_constants=synthesis.time_constants,
+        loops=synthesis.loops,
+        blocks=synthesis.blocks,
+        layout=synthesis.layout,
+        equations=_equations(problem, synthesis),
+        margins=Margins(stable=False, stable_with_pade=False),
+        sample_time=0.0,
+        discretization="",
+        cross_coupling=math.inf,
+        sampled_sensitivity=math.inf,
+        notes=(*problem.simplifications, *synthesis.notes),
+        warnings=(),
+    )
+
+
 def _verified(problem: Problem, synthesis: Synthesis) -> Design:
-    plant, times = problem.plant, synthesis.time_constants
-    references = [f"reference {name}" for name in plant.outputs]
-    measurements = [f"measured {name}" for name in (problem.sensor or plant).outputs]
-    controller = synthesis.controller.named(references + measurements, plant.inputs)
+    plant, times, controller = problem.plant, synthesis.time_constants, _named(problem, synthesis.controller)
     found = margins(problem, controller)
     if fault := designed_fault(problem, controller, found, synthesis.max_interaction):
         lead = "The designed loop"
@@ -128,30 +176,25 @@ def _verified(problem: Problem, synthesis: Synthesis) -> Design:
         raise CandidateError(message, Stage.SAMPLING, times, search, sampled.sample_time)
     if sampled.redesign:
         synthesis, notes = sampled.redesign, list(sampled.redesign.notes)
-    code = RealizationChoice(CodeCheck(checks, sampled)).best()
+    forward = sampled_forward = None
+    if problem.measured:
+        forward, sentences = feedforward(problem, controller)
+        sampled_forward = discretize_feedforward(forward, sampled.sample_time, sampled.discretization)
+        notes += sentences
+    code = RealizationChoice(CodeCheck(checks, sampled), sampled_forward).best()
     if code.fault:
         message = f"With the generated code, {code.fault}."
         raise CandidateError(message, Stage.CODE, times, search, sampled.sample_time)
-    design = Design(
-        problem=problem,
-        method=synthesis.method,
+    design = replace(
+        _draft(problem, replace(synthesis, notes=tuple(notes))),
         controller=controller,
-        formulas=synthesis.formulas,
-        time_constants=synthesis.time_constants,
-        loops=synthesis.loops,
-        blocks=synthesis.blocks,
-        layout=synthesis.layout,
-        equations=_equations(problem, synthesis),
+        feedforward=forward,
         margins=found,
         sample_time=sampled.sample_time,
         discretization=sampled.discretization,
         realization=code.realization.form,
         anti_windup=code.realization.anti_windup,
         _governor=code.realization.governor,
-        cross_coupling=math.inf,
-        sampled_sensitivity=math.inf,
-        notes=(*problem.simplifications, *notes),
-        warnings=(),
         _redesigned=sampled.controller if sampled.redesign else None,
     )
     design = with_evidence(design, sampled, code)

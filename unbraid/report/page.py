@@ -16,6 +16,8 @@ from unbraid.model.lti.system import System
 from unbraid.model.problem import Problem
 from unbraid.model.scenario import Scenario
 from unbraid.model.showing.display import data_address
+from unbraid.model.showing.equations import equations
+from unbraid.report.along_range import AlongRange
 from unbraid.report.cells import Table, number
 from unbraid.report.on_set import OnSet
 from unbraid.report.tunings import Tunings
@@ -37,9 +39,11 @@ NO_DECAY = 1e-9
 
 
 def report(design: Design, simulation: Simulation, code: Code) -> str:
+    """Of a schedule, all but one section is about the parameters' own values."""
+    along = AlongRange(design.problem, design.schedule) if design.schedule else None
     return render(
         "report/report.html",
-        r=_Report(design, simulation, code),
+        r=_Report(design._nominal or design, simulation, code, along),
         design=design,
         problem=design.problem,
         c=design._source,
@@ -51,14 +55,16 @@ class _Report:
     design: Design
     simulation: Simulation
     code: Code
+    along: AlongRange | None
 
     @cached_property
     def analysis(self) -> Analysis:
-        return analyze(self.design.problem)
+        return analyze((self.along or self.design).problem)
 
     @property
     def is_decoupled(self) -> bool:
-        return self.design.cross_coupling <= APPROXIMATE
+        worst = self.along.schedule.cross_coupling.max() if self.along else self.design.cross_coupling
+        return bool(worst <= APPROXIMATE)
 
     @property
     def layout(self) -> str:
@@ -69,6 +75,11 @@ class _Report:
     @property
     def sees_only_error(self) -> bool:
         return "dof" in self.design.ignored_options or self.design.problem.options.dof == 1
+
+    @property
+    def feedforward(self) -> list[str]:
+        assert self.design.feedforward
+        return equations(self.design.feedforward[: self.design.problem.plant.shape[1], :], "d", "g")
 
     @cached_property
     def on_set(self) -> OnSet:
@@ -243,6 +254,8 @@ class _Report:
 
         problem = self.design.problem
         found = {"frequency": self.design.plot(), "sensitivities": self.on_set.plot_sensitivity()}
+        if self.along:
+            found["along"] = self.along.plot()
         if max(problem.plant.shape) <= MAX_PLOTTED:
             titles = [f"step of reference {name}" for name in problem.plant.outputs]
             found |= {
@@ -269,7 +282,7 @@ class _Report:
 
     @cached_property
     def _steps(self) -> list[Case]:
-        if self.design.problem.scenarios or self.simulation.pade:
+        if self.simulation.problem.scenarios or self.simulation.pade or self.along:
             return list(simulate(self.design._loop, [Scenario(name=UNIT_STEPS)], loads=False).cases.values())
         return list(self.simulation.cases.values())[: len(self.design.formulas)]
 

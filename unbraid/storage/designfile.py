@@ -14,18 +14,23 @@ from unbraid.codegen.lowering.anti_windup import SCHEMES
 from unbraid.codegen.lowering.discretize import METHODS
 from unbraid.codegen.lowering.governor import Governor
 from unbraid.codegen.lowering.realization import FORMS
-from unbraid.model.checks import is_list, located, one_of, real_number
+from unbraid.model.checks import is_list, located, one_of, real_array, real_number
 from unbraid.model.errors import InputError
 from unbraid.model.io.model_table import system_from_table, system_table
 from unbraid.model.io.plantfile import from_tables, to_tables
 from unbraid.model.io.textfile import read_text
+from unbraid.model.lti.system import System
 from unbraid.model.problem import Problem
+from unbraid.model.schedule.alignment import have_one_form
+from unbraid.model.schedule.controller import ScheduledController
+from unbraid.model.schedule.grid import Grid
 from unbraid.results import Design, Robustness
+from unbraid.schedule import Schedule
 from unbraid.sim.margins import Margins
 from unbraid.synth.decouplers.limits import has_dead_time
 from unbraid.synth.methods.pid.blocks import Block, Pid
 from unbraid.synth.methods.table import method_named
-from unbraid.verify.evidence import measured
+from unbraid.verify.along_schedule import measured
 from unbraid.version import VERSION
 
 FORMAT = 1
@@ -33,7 +38,8 @@ _OPTIONAL = ("layout", "equations", "realization", "anti_windup", "rounding_erro
 _PLAIN = [
     item.name
     for item in fields(Design)
-    if item.name not in ("problem", "controller", "margins", "robustness", "loops", "blocks")
+    if item.name
+    not in ("problem", "controller", "margins", "robustness", "loops", "blocks", "feedforward", "schedule")
     and item.name[0] != "_"
 ]
 
@@ -63,10 +69,73 @@ def design_json(design: Design) -> str:
         document["governor"] = asdict(design._governor)
     if design._redesigned:
         document["sampled_controller"] = system_table(design._redesigned)
+    if design.feedforward:
+        document["feedforward"] = system_table(design.feedforward)
+    if design._scheduled:
+        document["schedule"] = _schedule_table(design._scheduled, design.schedule)
     lines = (
         f" {json.dumps(key)}: {json.dumps(_plain(value), allow_nan=False)}" for key, value in document.items()
     )
     return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def _schedule_table(scheduled: ScheduledController, found: Schedule | None) -> dict[str, Any]:
+    table: dict[str, Any] = {
+        "points": dict(zip(scheduled.grid.names, scheduled.grid.axes, strict=True)),
+        "controllers": [system_table(one) for one in scheduled.controllers],
+        "feedforwards": [system_table(one) for one in scheduled.feedforwards],
+        "steady_gains": scheduled.steady_gains,
+    }
+    if found:  # For other programs to read, to the digits that any machine gives. Loading measures them anew.
+        table["checked"] = found.checked
+        for key in ("cross_coupling", "peak_sensitivity", "response_time"):
+            table[key] = [float(f"{value:.3g}") for value in getattr(found, key)]
+    return table
+
+
+def _scheduled(document: dict[str, Any], problem: Problem, controller: System) -> dict[str, Any]:
+    """The feedforward and the schedule, as fields of a design."""
+    (m, width), p, told = controller.shape, problem.plant.shape[0], len(problem.measured)
+    remedy = "Run `unbraid design` again."
+
+    def fitting(tables: Any, shape: tuple[int, int], what: str) -> tuple[System, ...]:
+        systems = tuple(map(system_from_table, tables))
+        if any((one.shape, one.dt) != (shape, controller.dt) for one in systems) or (
+            systems and not have_one_form(systems)
+        ):
+            raise InputError(f"{what} does not fit the plant. {remedy}")
+        return systems
+
+    for key, needed in (("feedforward", told), ("schedule", problem.schedule)):
+        if (key in document) != bool(needed):
+            raise InputError(f"the problem and the design disagree on whether there is a {key}. {remedy}")
+    forward_shape = m + width - p, told
+    found: dict[str, Any] = {}
+    if told:
+        (found["feedforward"],) = fitting([document["feedforward"]], forward_shape, "feedforward")
+    if problem.schedule:
+        table = document["schedule"]
+        axes = [real_array(axis, "The points of the schedule", 1) for axis in table["points"].values()]
+        grid = Grid(tuple(table["points"]), tuple(tuple(axis.tolist()) for axis in axes))
+        found["_scheduled"] = scheduled = ScheduledController(
+            grid,
+            fitting(table["controllers"], controller.shape, "A controller of the schedule"),
+            fitting(table["feedforwards"], forward_shape, "A feedforward of the schedule"),
+            real_array(table["steady_gains"], "steady_gains", 3),
+        )
+        count, spans = (
+            len(grid.points),
+            {name: (axis[0], axis[-1]) for name, axis in zip(grid.names, grid.axes, strict=True)},
+        )
+        sizes = len(scheduled.controllers), len(scheduled.feedforwards), scheduled.steady_gains.shape
+        ascends = all((np.diff(axis) > 0).all() for axis in axes)
+        if (
+            not ascends
+            or list(spans.items()) != list(problem.schedule.items())
+            or sizes != (count, count * bool(told), (count, m, p + told))
+        ):
+            raise InputError(f"schedule does not fit the ranges of the problem. {remedy}")
+    return found
 
 
 def _robustness_table(found: Robustness) -> dict[str, Any]:
@@ -168,6 +237,7 @@ def _design(document: dict[str, Any]) -> Design:
         blocks=tuple(Block(**_fields(table)) for table in document.get("blocks", ())),
         margins=margins,
         **{key: _frozen(document[key]) for key in _PLAIN if key in document or key not in _OPTIONAL},
+        **_scheduled(document, problem, controller),
         _redesigned=redesigned,
         _governor=governor,
         _tuned_times=times,

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Iterator
 from dataclasses import asdict, replace
-from typing import Any
+from operator import add
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from unbraid.model.errors import DesignError, InputError
 from unbraid.model.showing.equations import equations
-from unbraid.results import Design, checked_design
+from unbraid.results import Design
 from unbraid.sim.margins import Margins, margins
 from unbraid.synth.analysis.left_out import left_out_drift
 from unbraid.synth.methods.pid.blocks import Block, Pid
@@ -17,6 +18,7 @@ from unbraid.synth.methods.sampled import obstacle
 from unbraid.synth.methods.table import method_named
 from unbraid.synth.synthesis import APPROXIMATE
 from unbraid.verify.designed_loop import SENSITIVITY_TOLERANCE, designed_fault, designed_warnings
+from unbraid.verify.disturbances import DISTURBANCE_NOTE, disturbance_findings
 from unbraid.verify.generated_code import CheckedCode, CodeCheck
 from unbraid.verify.robustness import robustness, set_fault, set_warnings
 from unbraid.verify.sampled_loop import (
@@ -40,6 +42,7 @@ _MEASURED_NOTES = (
     "The sampled controller and",
     "The shipped controller and",  # As files of earlier releases have it.
     "dof = ",
+    DISTURBANCE_NOTE,
 )
 _OTHER_LOOP = (
     "The plant or the controller has changed since the design was made. The figures are measured anew; its "
@@ -54,13 +57,8 @@ def with_evidence(design: Design, sampled: SampledLoop, code: CheckedCode | None
     Unless it has a `fault` already, it gets one if it is unstable on a plant of the stated uncertainty.
     """
     notes, warnings = list(design.notes), list(design.warnings)
-    for key, reason in design.ignored_options.items():
-        table = design.problem.options if hasattr(design.problem.options, key) else design.problem.target
-        text = f"{key} = {_as_written(getattr(table, key))} is not honoured: {reason}."
-        if key == "dof":  # dof = 2 is the default, so the user may never have asked for it.
-            notes.append(text)
-        else:
-            warnings.append(text)
+    if not design._frozen:  # Else the whole schedule answers for the options.
+        notes, warnings = map(add, (notes, warnings), unhonoured(design))
     if design._redesigned and code:
         notes.append(
             "The sampled controller and its responses are designed on the sampled plant. The designed loop "
@@ -76,6 +74,9 @@ def with_evidence(design: Design, sampled: SampledLoop, code: CheckedCode | None
         on_set = robustness(design, closed, code.program.linear(sampled.sample_time))
         warnings += set_warnings(design.problem, on_set)
         fault = fault or set_fault(design.problem, on_set)
+        if design.feedforward:
+            more_notes, more_warnings = disturbance_findings(design, code.program)
+            notes, warnings = notes + more_notes, warnings + more_warnings
     if code:
         notes += code.notes
         warnings += [*_sampling_warnings(design, sampled), *code.warnings]
@@ -93,17 +94,40 @@ def with_evidence(design: Design, sampled: SampledLoop, code: CheckedCode | None
     return made._judged(fault, code.program if code and is_own else None)
 
 
-def measured(design: Design) -> Design:
-    """The same controller, with all that is said of it measured on its plant. It may fail its checks."""
-    if checked_design(design)._fault is not None:
-        return design
+def unhonoured(design: Design) -> tuple[list[str], list[str]]:
+    """Notes and warnings on the options that had no effect."""
+    notes, warnings = list[str](), list[str]()
+    for key, reason in design.ignored_options.items():
+        table = design.problem.options if hasattr(design.problem.options, key) else design.problem.target
+        text = f"{key} = {_as_written(getattr(table, key))} is not honoured: {reason}."
+        # dof = 2 is the default, so the user may never have asked for it.
+        (notes if key == "dof" and design.problem.options.dof == 2 else warnings).append(text)
+    return notes, warnings
+
+
+class Examination(NamedTuple):
+    margins: Margins
+    sampled: SampledLoop
+    code: CheckedCode | None
+    fault: str
+
+
+def examined(design: Design, *, saturating: bool = True) -> Examination:
+    """The checks of a design with no schedule, on its model. Without `saturating`, no step meets a limit."""
     problem, controller = design.problem, design.controller
     found = margins(problem, controller)
     # A design does not record whether it came from a Padé model, so it gets the limit of one that did.
     limit = APPROXIMATE if method_named(design.method).decouples_exactly else math.inf
     fault = designed_fault(problem, controller, found, limit)
-    sampled, code = _checked_again(design, found)
-    fault = f"the designed loop {fault}" if fault else (code or sampled).fault
+    sampled, code = _checked_again(design, found, saturating)
+    return Examination(
+        found, sampled, code, f"the designed loop {fault}" if fault else (code or sampled).fault
+    )
+
+
+def measured_at_one_point(design: Design, done: Examination | None = None) -> Design:
+    """A design with no schedule, with all that is said of it measured anew."""
+    found, sampled, code, fault = done or examined(design)
     now = with_evidence(_still_true(design, found, code), sampled, code, fault)
     figures = ("cross_coupling", "sampled_sensitivity", "rounding_error")
     kept = {key: _kept(getattr(design, key), getattr(now, key)) for key in figures}
@@ -112,7 +136,9 @@ def measured(design: Design) -> Design:
     return replace(now, margins=found, **kept)._judged(now._fault or "", now._checked_program)
 
 
-def _checked_again(design: Design, found: Margins) -> tuple[SampledLoop, CheckedCode | None]:
+def _checked_again(
+    design: Design, found: Margins, saturating: bool
+) -> tuple[SampledLoop, CheckedCode | None]:
     """The checks of the code as it is: nothing is chosen anew."""
     checks = SampledLoopCheck(design.problem, design.controller, found)
     controller = design._realization.controller
@@ -125,7 +151,9 @@ def _checked_again(design: Design, found: Margins) -> tuple[SampledLoop, Checked
     if sampled.fault:
         return sampled, None
     try:
-        return sampled, CodeCheck(checks, sampled).check_stored(design._realization)
+        return sampled, CodeCheck(checks, sampled).check_stored(
+            design._realization if saturating else replace(design._realization, anti_windup="")
+        )
     except (DesignError, InputError) as error:
         return replace(sampled, fault=f"its code cannot be formed ({str(error).rstrip('.')})"), None
 
@@ -205,7 +233,11 @@ def _sampling_warnings(design: Design, sampled: SampledLoop) -> Iterator[str]:
     if sampled.sensitivity > max(NOTABLE_SENSITIVITY_GROWTH * found.peak_sensitivity, asked):
         yield f"Sampling raises the peak sensitivity to {sampled.sensitivity:.3g}."
     if problem.target.discretization == "exact" and sampled.discretization != "exact":
-        reason = obstacle(problem, sampled.sample_time) or "the design was made so"
+        reason = (
+            "it has a schedule"
+            if design._frozen
+            else obstacle(problem, sampled.sample_time) or "the design was made so"
+        )
         yield f"The discretisation is Tustin's, not exact: {reason}."
     if sampled.between_samples > coupling_limit(found):
         yield (
