@@ -4,7 +4,8 @@ The simulator compiles a program and the code generator prints it, which is why 
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from functools import cached_property
@@ -87,6 +88,7 @@ class Value(NamedTuple):
     shift: int = 0  # and a sum is worked out with this many more bits.
     port: Port | None = None  # The signal of an input, of an offset, or of a value with a role.
     role: Role | None = None
+    block: tuple[str, ...] = ()  # The headings that it stands under in generated code, the outermost first.
 
     @property
     def terms(self) -> tuple[int, ...]:
@@ -275,6 +277,17 @@ class Builder:
     lines: int = 0
     fresh: int | None = None
     sums: dict[tuple[tuple[int, ...], bytes], int] = field(default_factory=dict)  # None is made twice.
+    headings: tuple[str, ...] = ()
+
+    @contextmanager
+    def block(self, heading: str) -> Iterator[None]:
+        """The values that are made inside stand under this comment in generated code. Blocks may be nested.
+
+        Their names need not differ from those of other blocks, since the printer keeps them apart.
+        """
+        outer, self.headings = self.headings, (*self.headings, heading)
+        yield
+        self.headings = outer
 
     def inputs(self, name: str, count: int) -> list[int]:
         return [self._add(Value(Kind.INPUT, f"{name}[{k}]", port=Port(name, k))) for k in range(count)]
@@ -399,7 +412,7 @@ class Builder:
         )
 
     def _add(self, value: Value) -> int:
-        self.values.append(value)
+        self.values.append(value._replace(block=self.headings))
         return len(self.values) - 1
 
     def _rounded(self, numbers: ArrayLike) -> Array:

@@ -56,6 +56,10 @@ class Backend(ABC):
     def assign(self, target: str, expression: str) -> str:
         """The statement that changes an element of the state or of a result."""
 
+    @abstractmethod
+    def comment(self, text: str) -> str:
+        """A comment on a line of its own. The text is one line of ASCII, which must not end the comment."""
+
     def continued(self, lines: Sequence[str]) -> str:
         """One expression that runs over these lines."""
         return "\n    ".join(lines)

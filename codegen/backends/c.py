@@ -33,6 +33,9 @@ class C(Backend):
     def assign(self, target: str, expression: str) -> str:
         return f"{target} = {expression};"
 
+    def comment(self, text: str) -> str:
+        return f"/* {text} */"
+
     def clamp(self, value: str, low: str, high: str) -> str:
         return f"{self.name}_clamp({value}, {low}, {high})"
 

@@ -25,6 +25,9 @@ class Python(Backend):
     def assign(self, target: str, expression: str) -> str:
         return f"{target} = {expression}"
 
+    def comment(self, text: str) -> str:
+        return f"# {text}"
+
     def continued(self, lines: Sequence[str]) -> str:
         """A line can only be broken inside brackets."""
         return f"({super().continued(lines)})" if len(lines) > 1 else lines[0]

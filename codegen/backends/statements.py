@@ -82,6 +82,7 @@ class _Writer:
         self.program, self.language = program, language
         self.lines: list[str] = []
         self.temporaries: list[str] = []
+        self.uses: Counter[str] = Counter()  # Of each name. Some languages ignore case.
         self.texts: list[str] = []
         self.places: dict[int, str] = {}  # Where in the state the value at a position is kept.
         self.arrays: Counter[str] = Counter()
@@ -119,6 +120,8 @@ class _Writer:
         return self.language.element(self.language.member(array), index)
 
     def _define(self, name: str, expression: str) -> str:
+        taken = self.uses[name.lower()] = self.uses[name.lower()] + 1
+        name = name if taken == 1 else f"{name}_v{taken}"
         self.temporaries.append(name)
         self.lines.append(self.language.define(name, expression))
         return name
