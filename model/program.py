@@ -89,6 +89,7 @@ class Value(NamedTuple):
     port: Port | None = None  # The signal of an input, of an offset, or of a value with a role.
     role: Role | None = None
     block: tuple[str, ...] = ()  # The headings that it stands under in generated code, the outermost first.
+    note: str = ""  # A comment on it there.
 
     @property
     def terms(self) -> tuple[int, ...]:
@@ -221,7 +222,7 @@ class Program:
         rows[unknowns, range(len(unknowns))] = 1
         for k, value in enumerate(self.values):
             if value.sources and value.kind is not Kind.TAP:
-                rows[k] = self._slopes(value) @ rows[list(value.sources)]
+                rows[k] = self.slopes(value) @ rows[list(value.sources)]
         pushes = {self.values[k].slot: k for k in self.having(Kind.PUSH)}
         taps = [self.values[k] for k in delayed]
         top = rows[[self.updates[k] for k in states]]
@@ -234,7 +235,7 @@ class Program:
         blocks = {f"out:{len(self.outputs)} sent": (core, "given, late"), "late": (lines, "sent")}
         return diagram({"given": m}, blocks, "out").pruned()
 
-    def _slopes(self, value: Value) -> Array:
+    def slopes(self, value: Value) -> Array:
         """How a value changes with each of its sources."""
         match value.kind:
             case Kind.SUM:
@@ -345,12 +346,13 @@ class Builder:
         return self._add(Value(Kind.FLOOR, name, (source,)))
 
     def shifted(self, name: str, sources: Sequence[int], amounts: Array) -> list[int]:
-        """Each source plus a constant."""
+        """Each source plus a constant. Several are numbered from 1, as signals are in the report."""
         results = list(sources)
         for k, (source, amount) in enumerate(zip(sources, amounts, strict=True)):
             if amount:
                 constant = self.number(Kind.CONSTANT, "", abs(amount))
-                results[k] = self.sum(f"{name}{k}", [source, constant], [1, np.sign(amount)])
+                label = f"{name}{k + 1}" if len(results) > 1 else name
+                results[k] = self.sum(label, [source, constant], [1, np.sign(amount)])
         return results
 
     def clamp(self, name: str, source: int, low: int, high: int) -> int:
@@ -386,8 +388,9 @@ class Builder:
         if previous is None or math.isinf(move):
             return least, most
         reach = self._limit(Role.LARGEST_MOVE, k, move, inside=0)
-        lower = self.clamp(f"u{k}_low", self.sum(f"u{k}_down", [previous, reach], [1, -1]), least, most)
-        upper = self.clamp(f"u{k}_high", self.sum(f"u{k}_up", [previous, reach], [1, 1]), least, most)
+        name = f"u{k + 1}"
+        lower = self.clamp(f"{name}_low", self.sum(f"{name}_down", [previous, reach], [1, -1]), least, most)
+        upper = self.clamp(f"{name}_high", self.sum(f"{name}_up", [previous, reach], [1, 1]), least, most)
         return lower, upper
 
     def program(self, outputs: Sequence[int]) -> Program:

@@ -119,24 +119,29 @@ class Realization:
         section = self._section(builder, systems, position, slow)
         signals = builder.inputs("r", p) + builder.inputs("y", len(z0))
         r_rest, y_rest, u_rest = builder.offsets("r", y0), builder.offsets("y", z0), builder.offsets("u", u0)
-        names = [f"dr{k}" for k in range(p)] + [f"dy{k}" for k in range(len(z0))]
-        moves = [
-            builder.sum(name, pair, [1, -1])
-            for name, *pair in zip(names, signals, r_rest + y_rest, strict=True)
-        ]
+        names = [f"dr{k + 1}" for k in range(p)] + [f"dy{k + 1}" for k in range(len(z0))]
+        with builder.block("Deviations of r and y from the operating point"):
+            moves = [
+                builder.sum(name, pair, [1, -1])
+                for name, *pair in zip(names, signals, r_rest + y_rest, strict=True)
+            ]
         d_rest, d_moves = self._disturbances(builder)
         levels = self._levels(position, r_rest + d_rest, u_rest) if position else u_rest
         if self.governor:
             moves[:p] = self.governor.applied(builder, moves[:p], levels, problem.input_limits, dt)
         section.give(moves + d_moves)
-        u = asked = [
-            builder.sum(f"asked{k}", pair, [1, 1])
-            for k, pair in enumerate(zip(section.outputs(), levels, strict=True))
-        ]
+        pairs = list(zip(section.outputs(), levels, strict=True))
+        with builder.block("The inputs that are asked for: the deviations plus the operating point"):
+            u = asked = [builder.sum(f"asked{k + 1}", pair, [1, 1]) for k, pair in enumerate(pairs)]
         if self.anti_windup:
-            u = self._limited(builder, asked)
+            with builder.block("Limits of the inputs"):
+                u = self._limited(builder, asked)
             name, less = ("excess", asked) if by_excess else ("du", levels)
-            section.give([builder.sum(f"{name}{k}", [u[k], less[k]], [1, -1]) for k in range(m)], given)
+            signal = "minus those asked for" if by_excess else "as deviations"
+            with builder.block(f"Anti-windup signal: the applied inputs {signal}"):
+                section.give(
+                    [builder.sum(f"{name}{k + 1}", [u[k], less[k]], [1, -1]) for k in range(m)], given
+                )
         section.advance()
         return builder.program(u)
 
@@ -145,10 +150,11 @@ class Realization:
         if not self.feedforward:
             return [], []
         levels = self.problem.measured_levels
-        deviations = builder.shifted("d_off", builder.settings("d", levels), -levels)
-        rests = [builder.at_start(f"d_rest{k}", value) for k, value in enumerate(deviations)]
-        pairs = enumerate(zip(deviations, rests, strict=True))
-        return rests, [builder.sum(f"dd{k}", pair, [1, -1]) for k, pair in pairs]
+        with builder.block("Measured disturbances, and their moves since the last start"):
+            deviations = builder.shifted("d_off", builder.settings("d", levels), -levels)
+            rests = [builder.at_start(f"d_rest{k}", value) for k, value in enumerate(deviations, 1)]
+            pairs = enumerate(zip(deviations, rests, strict=True), 1)
+            return rests, [builder.sum(f"dd{k}", pair, [1, -1]) for k, pair in pairs]
 
     def _levels(self, position: Position, rests: list[int], u_rest: list[int]) -> list[int]:
         """The inputs that hold the references and disturbances of the last start, as the parameters move.
@@ -165,10 +171,12 @@ class Realization:
         ]
         offsets = needed - own.at(own.point).operating_point[2] - np.einsum("kij,kj->ki", gains, held)
         one, levels = builder.number(Kind.CONSTANT, "", 1), []
-        for k, rest in enumerate(u_rest):
-            level = position.sum(f"level{k}", [*rests, one], np.column_stack([gains[:, k], offsets[:, k]]))
-            first = builder.at_start(f"first_level{k}", level)
-            levels.append(builder.sum(f"u_level{k}", [level, first, rest], [1, -1, 1]))
+        with builder.block("Schedule: the operating point of the inputs at these parameters"):
+            for k, rest in enumerate(u_rest):
+                weights = np.column_stack([gains[:, k], offsets[:, k]])
+                level = position.sum(f"level{k + 1}", [*rests, one], weights)
+                first = builder.at_start(f"first_level{k + 1}", level)
+                levels.append(builder.sum(f"u_level{k + 1}", [level, first, rest], [1, -1, 1]))
         return levels
 
     def _limited(self, builder: Builder, asked: list[int]) -> list[int]:
@@ -184,7 +192,8 @@ class Realization:
         }
         applied = list(asked)
         for k, (low, high) in bounds.items():
-            applied[k] = builder.give_role(builder.clamp(f"applied{k}", asked[k], low, high), Role.APPLIED, k)
+            clamped = builder.clamp(f"applied{k + 1}", asked[k], low, high)
+            applied[k] = builder.give_role(clamped, Role.APPLIED, k)
         builder.updates |= dict(zip(previous, applied, strict=True))
         return applied
 

@@ -30,6 +30,9 @@ class Foreign(Backend):
 
     define = assign
 
+    def comment(self, text):
+        return f"(* {text} *)"
+
     def clamp(self, value, low, high):
         return f"LIMIT({low}, {value}, {high})"
 
