@@ -8,26 +8,52 @@ from llvmlite import binding
 
 # LLVM's good register allocator takes too long beyond this many instructions.
 MAX_OPTIMISED = 4000
+# Optimising an instruction takes roughly as long as it saves in this many steps.
+STEPS_WORTH_OPTIMISING = 500_000
 _LOCK = threading.Lock()
 
 
+class MachineCode:
+    """A function that is compiled in haste, and optimised once it has steps enough to take.
+
+    A design runs dozens of programs, and most of them briefly. Both forms round alike.
+    """
+
+    def __init__(self, text: str) -> None:
+        self._text, self._steps, self._optimised = text, 0, False
+        self._engines: list[Any] = []  # Each owns its code, which another thread may still be running.
+        self._address = self._compiled(0)
+
+    def address(self, steps: int = 0) -> int:
+        """Of the function @entry, for so many more steps."""
+        with _LOCK:
+            self._steps += steps
+            due = self._steps >= STEPS_WORTH_OPTIMISING and not self._optimised
+            self._optimised |= due
+        if due and self._text.count("\n") < MAX_OPTIMISED:
+            self._address = self._compiled(2)
+        return self._address
+
+    def _compiled(self, effort: int) -> int:
+        with _LOCK:
+            binding.initialize_native_target()
+            binding.initialize_native_asmprinter()
+            machine = binding.Target.from_default_triple().create_target_machine(opt=effort, jit=True)
+            engine = binding.create_mcjit_compiler(binding.parse_assembly(self._text), machine)
+            engine.finalize_object()
+            self._engines.append(engine)
+            return int(engine.get_function_address("entry"))
+
+
 @functools.lru_cache(maxsize=256)
-def machine_code(text: str) -> tuple[int, Any]:
-    """The address of the function @entry, and what has to live as long as it is used."""
-    with _LOCK:
-        binding.initialize_native_target()
-        binding.initialize_native_asmprinter()
-        effort = 2 if text.count("\n") < MAX_OPTIMISED else 0
-        machine = binding.Target.from_default_triple().create_target_machine(opt=effort, jit=True)
-        engine = binding.create_mcjit_compiler(binding.parse_assembly(text), machine)
-        engine.finalize_object()
-        return engine.get_function_address("entry"), engine
+def machine_code(text: str) -> tuple[int, MachineCode]:
+    """An address of the function @entry, and what has to live as long as it is used."""
+    code = MachineCode(text)
+    return code.address(), code
 
 
 @functools.lru_cache(maxsize=64)
-def stepper(
-    given: int, recorded: tuple[int, ...], every_step: tuple[bool, ...], stretch: int
-) -> tuple[int, Any]:
+def stepper(given: int, recorded: tuple[int, ...], every_step: tuple[bool, ...], stretch: int) -> MachineCode:
     """The steps of one stretch, unrolled over the signals and the blocks of a circuit.
 
     entry(count, phase, substeps, blocks, bus, table, pitch, recent) returns how many steps it took. `blocks`
@@ -83,4 +109,4 @@ def stepper(
         "done: ret i64 %count",
         "stopped: ret i64 %k }",
     ]
-    return machine_code("\n".join(lines))
+    return MachineCode("\n".join(lines))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from unbraid.model.lti.matrices import Array
-from unbraid.sim.engine.machine import stepper
+from unbraid.sim.engine.machine import MachineCode, stepper
 
 # Between segments an interrupt is noticed, and only one segment's signals are in memory.
 SEGMENT = 2**14
@@ -26,6 +26,10 @@ class BusBlock:
     keep: Any = None  # What has to live as long as the function.
     every_step: bool = True
     errors: list[BaseException] = field(default_factory=list)
+
+    def address(self, steps: int) -> int:
+        """Of the function, in the form that takes so many steps the soonest."""
+        return self.keep.address(steps) if isinstance(self.keep, MachineCode) else self.function
 
 
 def python_block(step: Callable[[Array], None], width: int) -> BusBlock:
@@ -103,8 +107,9 @@ def run(circuit: Circuit, steps: int, rows: int) -> Trace:
     outputs = np.zeros((runs, p), kernel.OUTPUT_TALLY)
     inputs = np.zeros((runs, len(plain)), kernel.INPUT_TALLY)
     blocks = np.empty((runs, len(circuit.blocks), 2), np.uintp)
+    work = runs * (circuit.lead_in + steps)
     for k, block in enumerate(circuit.blocks):
-        blocks[:, k, 0] = block.function
+        blocks[:, k, 0] = block.address(work if block.every_step else work // circuit.substeps)
         blocks[:, k, 1] = block.memory.ctypes.data + np.arange(runs) * block.memory.strides[0]
     shape = (*circuit.y, *plain), tuple(block.every_step for block in circuit.blocks), kernel.STRETCH
     buses, stops, widest = np.tile(start, (runs, 1)), np.full(runs, -1), circuit.least_move
@@ -114,7 +119,7 @@ def run(circuit: Circuit, steps: int, rows: int) -> Trace:
         # The one row that this stride records is written again at t = 0.
         unmeasured = first, circuit.substeps, circuit.lead_in, records, outputs.copy(), inputs.copy()
         code = stepper(len(table), *shape)
-        kernel.run_blocks(code[0], blocks, buses, table, *unmeasured, stops, 0.0)
+        kernel.run_blocks(code.address(runs * table.shape[1]), blocks, buses, table, *unmeasured, stops, 0.0)
         start[:p], stops = table[:p, -1], np.minimum(stops, 0)
     initial_error = np.abs(buses[:, circuit.y] - start[:p])
     outputs["origin"] = outputs["reference"] = start[:p]
@@ -128,7 +133,7 @@ def run(circuit: Circuit, steps: int, rows: int) -> Trace:
         )
         arguments = first, circuit.substeps, stride, records, outputs, inputs, stops, float(widest)
         code = stepper(len(table), *shape)
-        kernel.run_blocks(code[0], blocks, buses, table, *arguments)
+        kernel.run_blocks(code.address(runs * table.shape[1]), blocks, buses, table, *arguments)
         if stops.min() >= 0:
             break
     for k in np.flatnonzero(stops >= 0).tolist():
