@@ -6,6 +6,8 @@ import cmath
 import itertools
 import math
 from collections.abc import Iterable, Iterator
+from functools import reduce
+from operator import add, itemgetter
 from typing import Any
 
 import flint
@@ -21,10 +23,11 @@ class Entry:
     __slots__ = ("terms",)
 
     def __init__(self, terms: Iterable[tuple[Exact, Rational]] = ()) -> None:
-        summed: dict[Exact, Rational] = {}
-        for delay, part in terms:
-            summed[delay] = summed[delay] + part if delay in summed else part
-        self.terms = {delay: summed[delay] for delay in sorted(summed) if summed[delay]}
+        self.terms: dict[Exact, Rational] = {}
+        # Sorting finds the equal delays far sooner than a dictionary, since flint's hash is slow.
+        for delay, equal in itertools.groupby(sorted(terms, key=itemgetter(0)), itemgetter(0)):
+            if total := reduce(add, (part for _, part in equal)):
+                self.terms[delay] = total
 
     @classmethod
     def of(cls, value: Any, den: Poly = ONE) -> Entry:

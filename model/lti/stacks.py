@@ -68,6 +68,8 @@ def along_stack(M: Array) -> Array:
 
 def _product(a: Array, b: Array) -> Array:
     """Of stacks whose entries come first."""
+    if a.dtype == b.dtype == float:  # For complex numbers, einsum is the slower.
+        return np.asarray(np.einsum("ik...,kj...->ij...", a, b, order="C"))
     total = a[:, :1] * b[0]
     for k in range(1, len(b)):
         total += a[:, k : k + 1] * b[k]
