@@ -9,11 +9,8 @@ from unbraid.model.lti.memory import forget
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
-
-
-def pytest_collection_finish():
-    """The imports live to the end, so the collector of cycles need not look through them again and again."""
-    gc.freeze()
+# Each full collection of cycles looks through all that is imported. By default they take 4% of the time.
+gc.set_threshold(10_000)
 
 
 @pytest.fixture(scope="session")

@@ -3,15 +3,14 @@ import shutil
 import subprocess
 import sys
 
-import pytest
 from support import ROOT, need_tool
 
 PARTS = ["model", "ident", "synth", "sim", "codegen", "templates", "examples", "unbraid"]
 
 
-@pytest.mark.parametrize("route", ["wheel", "git"])
-def test_an_installed_copy_runs_the_main_job(tmp_path, route):
-    source, site = tmp_path / "source", tmp_path / "site"
+def installed(folder, route):
+    """The folder into which pip has put a copy of the source."""
+    source, site = folder / "source", folder / "site"
     for part in PARTS:
         shutil.copytree(ROOT / part, source / part, ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md", "LICENSE"):
@@ -21,8 +20,8 @@ def test_an_installed_copy_runs_the_main_job(tmp_path, route):
         ["--no-deps", "--no-build-isolation", "--no-index"],
     )
     if route == "wheel":
-        subprocess.run([*pip, "wheel", *offline, "-w", tmp_path, source], check=True)
-        (package,) = tmp_path.glob("*.whl")
+        subprocess.run([*pip, "wheel", *offline, "-w", folder, source], check=True)
+        (package,) = folder.glob("*.whl")
     else:
         need_tool("git")
         author = [
@@ -36,8 +35,19 @@ def test_an_installed_copy_runs_the_main_job(tmp_path, route):
         for step in (["init", "-q"], ["add", "."], [*author, "commit", "-qm", "Copy"]):
             subprocess.run(["git", *step], cwd=source, check=True)
         package = f"git+{source.as_uri()}"
-    subprocess.run([*pip, "install", *offline, "--target", site, package], check=True)
+    subprocess.run([*pip, "install", *offline, "--no-compile", "--target", site, package], check=True)
     assert {path.name.split("-")[0] for path in site.iterdir()} == {"unbraid", "bin"}
+    return site
+
+
+def files_of(site):
+    paths = (path for path in (site / "unbraid").rglob("*") if path.is_file())
+    return {path.relative_to(site): path.read_bytes() for path in paths}
+
+
+def test_a_wheel_and_git_install_the_same_copy_and_it_runs_the_main_job(tmp_path):
+    site = installed(tmp_path / "wheel", "wheel")
+    assert files_of(site) == files_of(installed(tmp_path / "git", "git"))
     script = (
         "import sys; from unbraid.cli import main; status = main(sys.argv[2:]);"
         "assert all(m.__file__.startswith(sys.argv[1]) for n, m in sys.modules.items() if "
