@@ -9,6 +9,7 @@ from typing import Any
 
 from unbraid.codegen import rig_sources
 from unbraid.codegen.backends.source import Source
+from unbraid.codegen.backends.st_blocks import plc_files
 from unbraid.comparison import Comparison
 from unbraid.deploy.selection import check_again, first_verified
 from unbraid.fitting.result import Fit
@@ -445,6 +446,7 @@ def generate(
     plant_step: float | None = None,
     firmware: bool = False,
     fmu: bool = False,
+    st: bool = False,
 ) -> Code:
     """Make the controller in C and Python, with self-tests and notes on how to use it.
 
@@ -464,6 +466,8 @@ def generate(
         Also pack the controller as an FMI 2.0 co-simulation unit, and the plant too if that is asked for.
         Each has a binary for this computer, one for Windows if MinGW or zig is installed, and two for macOS
         if zig is. The result says which it holds.
+    st
+        Also make a function block for a PLC in IEC 61131-3 Structured Text, as text and as PLCopen XML.
 
     Returns
     -------
@@ -474,6 +478,8 @@ def generate(
     ------
     VerificationError
         The design does not pass on its plant.
+    UnsupportedError
+        Structured Text was asked for a design in fixed point.
 
     Examples
     --------
@@ -485,7 +491,9 @@ def generate(
     """
     design = check_again(design)
     source, problem = design._source, design.problem
-    files = source.files(vectors(design)) | (rig_sources.firmware(source) if firmware else {})
+    test = vectors(design)
+    files = source.files(test) | (rig_sources.firmware(source) if firmware else {})
+    files |= plc_files(source, test) if st else {}
     check_printed(design, files[f"{source.name}.py"])
     units: list[Source | rig_sources.PlantSource] = [source]
     if plant or plant_step is not None:

@@ -55,6 +55,7 @@ _FLAGS: list[tuple[str, str, dict[str, Any]]] = [
     ("generate", "--plant-step", {"type": float, "metavar": "TIME", "help": "default: the sample time"}),
     ("generate", "--firmware", {**_SWITCH, "help": "also the code that a board needs for hil"}),
     ("generate", "--fmu", {**_SWITCH, "help": "also FMI 2.0 co-simulation units"}),
+    ("generate", "--st", {**_SWITCH, "help": "also a function block for a PLC, in Structured Text"}),
     ("pil", "--cpu", {"choices": ["cortex-m4", "cortex-m0"], "default": "cortex-m4"}),
     ("hil", "--port", {"required": True, "help": "such as /dev/ttyACM0 or COM3"}),
     ("hil", "--baud", {**_COUNT, "default": 115_200, "help": "default: 115200"}),

@@ -56,7 +56,7 @@ def simulate(options: Namespace) -> Iterator[str]:
 
 def generate(options: Namespace) -> Iterator[str]:
     made = _design(options)
-    keys = {key: getattr(options, key) for key in ("plant", "plant_step", "firmware", "fmu")}
+    keys = {key: getattr(options, key) for key in ("plant", "plant_step", "firmware", "fmu", "st")}
     yield f"{made}\n{api.generate(made, options.output, **keys)}"
 
 

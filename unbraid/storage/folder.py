@@ -7,12 +7,15 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from unbraid.codegen.backends.source import FILES
+from unbraid.codegen.backends.st import StructuredText
 from unbraid.codegen.rig_sources import FIRMWARE_FILES
 from unbraid.codegen.text import MARK, encoded
 from unbraid.model.errors import InputError
 
+# What follows the controller's name in each source file that may be written.
+ENDINGS = (*FILES, *FIRMWARE_FILES, *StructuredText.controller_files)
 # A file of these kinds is replaced only if it bears the mark of a generated one.
-SOURCE_SUFFIXES = {".html", *(Path(f"name{ending}").suffix for ending in FILES)}
+SOURCE_SUFFIXES = {".html", *(Path(f"name{ending}").suffix for ending in ENDINGS)}
 # The mark is sought only this far into a file, so that a huge one is not read whole.
 MARK_WITHIN_BYTES = 2**20
 
@@ -44,7 +47,7 @@ def retire_sources(folder: Path, name: str) -> list[Path]:
     retired = []
     for path in [
         folder / "report.html",
-        *(folder / f"{name}{ending}" for ending in (*FILES, *FIRMWARE_FILES)),
+        *(folder / f"{name}{ending}" for ending in ENDINGS),
     ]:
         with contextlib.suppress(OSError):
             if _is_ours(path):
