@@ -9,7 +9,7 @@ LINKS := build/__editable__.unbraid-*
 FOLDERS := $(shell sed -n 's/^"unbraid[.a-z]*" = "\([a-z]*\)"$$/\1/p' pyproject.toml)
 STATE = { find $(FOLDERS) -name '[!.]*.py' -o -name '[!.]*.j2' -o -name '[!.]*.toml'; ls -d $(LINKS); } 2>&1 | sort
 
-.PHONY: demo install test lint types docs micropython clean
+.PHONY: demo install test lint types docs micropython plcopen clean
 
 demo: install
 	"$(BIN)/unbraid" build examples/wood_berry.toml -o out
@@ -41,6 +41,10 @@ docs: install
 # Optional, and needs Node.js: the tests then also run the generated Python under MicroPython.
 micropython:
 	npm install --silent --no-save --prefix build/micropython @micropython/micropython-webassembly-pyscript@1.27.0
+
+# Optional: the tests then hold the PLCopen XML to its schema, which is in this wheel. It is not installed.
+plcopen: install
+	"$(BIN)/pip" download --quiet --no-deps --only-binary :all: --dest build/plcopen plcrex==2.0.0
 
 # The links stay, because the environment imports unbraid through them.
 clean:

@@ -29,6 +29,7 @@ nav:
       - Verification: verification.md
       - Simulation and studies: simulation.md
       - Generated code: generated-code.md
+      - Running on a PLC: plc.md
       - Testing on a target: hardware.md
       - Exact theory: theory.md
   - API reference:

@@ -122,7 +122,7 @@ class CController:
         )
         sources = [folder / f"{name}.c", size]
         subprocess.run(["gcc", *STRICT, "-fPIC", "-shared", *sources, "-o", folder / "lib.so"], check=True)
-        library = ctypes.CDLL(str(folder / "lib.so"))
+        self.library = library = ctypes.CDLL(str(folder / "lib.so"))
         # Filled with NaN, so that anything that init misses will show.
         self.state = ctypes.create_string_buffer(b"\xff" * ctypes.c_ulong.in_dll(library, "state_size").value)
         library[f"{name}_init"](self.state)
