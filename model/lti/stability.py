@@ -192,7 +192,9 @@ class _Characteristic:
 
     def _pole_logarithm(self, frequencies: Array) -> Array:
         x = self.ports.points_at(frequencies)[:, None]
-        return np.asarray(np.log((x - self.poles[self.moved]) / (x - self.anchors)).sum(axis=1))
+        ratios = (x - self.poles[self.moved]) / (x - self.anchors)
+        # In its two parts, since numpy's complex logarithm is several times slower.
+        return np.asarray(np.log(np.abs(ratios)).sum(axis=1) + 1j * np.angle(ratios).sum(axis=1))
 
     def _logarithm(self, frequencies: Array) -> Array:
         ports, count = self.ports, len(self.ports.delays)

@@ -144,7 +144,7 @@ def _coefficients(polynomials: list[Poly]) -> Array:
 
 
 def _horner(coefficients: Array, x: Array) -> Array:
-    value = np.broadcast_to(coefficients[:, :1], x.shape)
+    value = np.broadcast_to(coefficients[:, :1].astype(complex), x.shape)
     for column in coefficients.T[1:]:
         value = value * x + column[:, None]
     return np.asarray(value)
