@@ -20,7 +20,7 @@ def state_space(order, size=10):
     return unbraid.System(A, B, (B + 1.5 * rng.normal(size=B.shape)).T)
 
 
-def dead_time(size=8):
+def rooms(size=8):
     """Rooms in a row: each damper reaches the others later, and more weakly."""
     rng = np.random.default_rng(size)
 
@@ -28,7 +28,7 @@ def dead_time(size=8):
         gain, delay = rng.uniform(0.8, 1.2) * 0.3**distance, rng.uniform(2, 3) + 2 * distance
         return f"{gain:.3g}*exp(-{delay:.1f}*s)/({rng.uniform(10, 14):.1f}*s + 1)"
 
-    return unbraid.system([[entry(abs(i - j)) for j in range(size)] for i in range(size)])
+    return [[entry(abs(i - j)) for j in range(size)] for i in range(size)]
 
 
 def main():
@@ -45,7 +45,7 @@ def main():
     for label, plant in (
         ("10×10, 20 states", state_space(20)),
         ("10×10, 200 states", state_space(200)),
-        ("8×8, 64 delays", dead_time()),
+        ("8×8, 64 delays", unbraid.system(rooms())),
     ):
         A, B = plant.A, plant.B[:, : plant.shape[1]]
         peer, _ = seconds(partial(la.solve_continuous_are, A, B, np.eye(len(A)), np.eye(B.shape[1])), 3)
