@@ -52,6 +52,7 @@ class Kind(Enum):
 
 COMPARING = (Kind.CLAMP, Kind.MIN, Kind.MAX)
 STORED = (Kind.STATE, Kind.RESIDUE)
+KEPT = (Kind.INPUT, Kind.SETTING, Kind.CONSTANT, Kind.OFFSET, *STORED)  # A sample finds these ready.
 WEIGHTED = (Kind.SUM, Kind.LOOKUP)
 
 
@@ -162,6 +163,11 @@ class Program:
             )
         return dict(sorted(lengths.items()))
 
+    def compensated_by(self, residue: int) -> int:
+        """The state whose round-off a residue carries. Its update is step - (new state - state)."""
+        moved = self.values[self.updates[residue]].sources[1]
+        return self.values[moved].sources[1]
+
     def stored(self, value: Value) -> Array:
         """The numbers of a value as the target holds them."""
         if self.precision != "fixed":
@@ -172,6 +178,17 @@ class Program:
     def units(self, positions: Sequence[int]) -> Array:
         """What one stands for in each of these values."""
         return np.asarray(np.ldexp(1.0, [self.values[k].exponent for k in positions]))
+
+    def with_only(self, positions: Sequence[int]) -> "Program":
+        """With these values in this order, which must have each one's sources before it."""
+        moved = {old: new for new, old in enumerate(positions)}
+        values = (self.values[k] for k in positions)
+        return replace(
+            self,
+            values=tuple(value._replace(sources=tuple(moved[k] for k in value.sources)) for value in values),
+            outputs=tuple(moved[k] for k in self.outputs),
+            updates={moved[state]: moved[new] for state, new in self.updates.items() if state in moved},
+        )
 
     def without_limits(self) -> "Program":
         """The same arithmetic, with every clamp of a signal passing its source on."""
@@ -323,6 +340,11 @@ class Builder:
         self.values[position] = self.values[position]._replace(port=Port("u", k), role=role)
         return position
 
+    def note(self, position: int, text: str) -> None:
+        """A comment on a value in generated code. One that an earlier block made is left as it is."""
+        if self.values[position].block == self.headings and self.values[position].kind not in KEPT:
+            self.values[position] = self.values[position]._replace(note=text)
+
     def sum(self, name: str, sources: Sequence[int], weights: ArrayLike) -> int:
         numbers = self._rounded(weights)
         used = np.flatnonzero(numbers.any(axis=0) if numbers.ndim > 1 else numbers).tolist()
@@ -405,14 +427,8 @@ class Builder:
                 pending += [*value.sources, *([pushes[value.slot]] if value.kind is Kind.TAP else [])]
                 if k in self.updates:
                     pending.append(self.updates[k])
-        moved = {old: new for new, old in enumerate(sorted(needed))}
-        values = (self.values[k] for k in moved)
-        return Program(
-            tuple(value._replace(sources=tuple(moved[k] for k in value.sources)) for value in values),
-            tuple(moved[k] for k in outputs),
-            {moved[state]: moved[new] for state, new in self.updates.items() if state in moved},
-            self.precision,
-        )
+        whole = Program(tuple(self.values), tuple(outputs), self.updates, self.precision)
+        return whole.with_only(sorted(needed))
 
     def _add(self, value: Value) -> int:
         self.values.append(value._replace(block=self.headings))

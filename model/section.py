@@ -13,6 +13,7 @@ from unbraid.model.schedule.position import Position, varies
 # A state that moves by more than this share per sample may be computed in one sum, which saves an addition.
 # Its pole's distance from 1 then loses at most five bits to the rounding of the coefficient.
 FOLD_ABOVE = 0.03
+HEADING = "Difference equations"  # Of the block that holds a section's values.
 
 
 class Section:
@@ -45,11 +46,12 @@ class Section:
         self.reads = [(self.lines[row], lags) for row, lags in zip(senders, samples.T, strict=True)]
         changes = np.array([np.hstack([system.A - np.eye(n), system.B]) for system in systems])
         matrix = np.concatenate([direct[:, [*range(p), *self.lines]], changes], axis=1)
-        self.names = [f"out{k}" for k in range(p)] + [f"into{line}" for line in self.lines.values()]
-        self.names += [f"dx{k}" for k in range(n)]
+        self.names = [f"out{k + 1}" for k in range(p)] + [f"sent{k}" for k in range(len(self.lines))]
+        self.names += [f"x{k}_change" for k in range(n)]
         self.matrix, self.width = factor(matrix) if factor else matrix, matrix.shape[2]
-        self.names += [f"sum{k}" for k in range(self.matrix.shape[1] - matrix.shape[1])]
-        self.states = [builder.number(Kind.STATE, "x") for _ in range(n)]
+        self.names += [f"shared{k}" for k in range(self.matrix.shape[1] - matrix.shape[1])]
+        with builder.block(HEADING):
+            self.states = [builder.number(Kind.STATE, "x") for _ in range(n)]
         self.compensated = list(compensated) or [False] * n
         # The value of each column that has been computed in this sample.
         self.known = dict(enumerate(self.states))
@@ -62,26 +64,31 @@ class Section:
         self.known |= dict(enumerate(inputs, len(self.states) + first))
 
     def outputs(self, rows: Sequence[int] | None = None) -> list[int]:
-        return [self._column(self.width + row) for row in rows or range(self.output_count)]
+        with self.builder.block(HEADING):
+            return [self._column(self.width + row) for row in rows or range(self.output_count)]
 
     def advance(self) -> None:
         """End the sample. `outputs` are then those of the next one, but for the direct term."""
+        with self.builder.block(HEADING):
+            self._advance()
+
+    def _advance(self) -> None:
         builder, p, count = self.builder, self.output_count, len(self.lines)
         sent = [self._column(self.width + p + k) for k in range(count)]
         new = {}
         for k, state in enumerate(self.states):
             row = self.matrix[:, p + count + k]
             if self.folds and not self.compensated[k] and np.abs(row[:, k]).min() > FOLD_ABOVE:
-                new[k] = builder.updates[state] = self._sum(f"next{k}", row + np.eye(1, row.shape[1], k))
+                new[k] = builder.updates[state] = self._sum(f"x{k}_next", row + np.eye(1, row.shape[1], k))
                 continue
             step = self._column(self.width + p + count + k)
             if self.compensated[k]:
                 lost = builder.number(Kind.RESIDUE, "lost")
-                step = builder.sum(f"step{k}", [step, lost], [1, 1])
-            new[k] = builder.updates[state] = builder.sum(f"next{k}", [state, step], [1, 1])
+                step = builder.sum(f"x{k}_step", [step, lost], [1, 1])
+            new[k] = builder.updates[state] = builder.sum(f"x{k}_next", [state, step], [1, 1])
             if self.compensated[k]:
-                moved = builder.sum(f"moved{k}", [new[k], state], [1, -1])
-                builder.updates[lost] = builder.sum(f"rest{k}", [step, moved], [1, -1])
+                moved = builder.sum(f"x{k}_moved", [new[k], state], [1, -1])
+                builder.updates[lost] = builder.sum(f"x{k}_lost", [step, moved], [1, -1])
         for line, value in zip(self.lines.values(), sent, strict=True):
             builder.push(line, value)
         self.known, self.taps, self.samples_advanced = new, {}, 1

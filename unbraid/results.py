@@ -14,6 +14,7 @@ from unbraid.codegen.footprint import Footprint
 from unbraid.codegen.lowering.discretize import discretize, discretize_feedforward, discretize_schedule
 from unbraid.codegen.lowering.governor import Governor
 from unbraid.codegen.lowering.realization import Frozen, Realization
+from unbraid.codegen.outline.blocks import Diagram
 from unbraid.model.errors import InputError
 from unbraid.model.lti.diagram import diagram
 from unbraid.model.lti.system import System
@@ -21,6 +22,7 @@ from unbraid.model.problem import Problem
 from unbraid.model.program import Program
 from unbraid.model.schedule.controller import ScheduledController
 from unbraid.model.showing.display import Shown
+from unbraid.model.showing.equations import equations
 from unbraid.model.uncertainty.plant_set import Member
 from unbraid.schedule import Schedule
 from unbraid.sim.loops import Loop
@@ -380,6 +382,21 @@ class Design(Shown):
             self.formulas,
             self._realization.protection,
             VERSION,
+            self._diagram,
+        )
+
+    @property
+    def _diagram(self) -> Diagram:
+        plant, forward = self.problem.plant, self.feedforward
+        return Diagram(
+            layout=self.layout,
+            formulas=self.formulas,
+            # The equations are not those of a controller that was designed anew on the sampled plant.
+            equations=() if self._redesigned else self.equations,
+            loops=[plant.outputs.index(loop.output) for loop in self.loops],
+            feedforward=equations(forward[: plant.shape[1], :], "d", "g") if forward else (),
+            modal=self.realization == "sections" and not self._scheduled,
+            sensor=bool(self.problem.sensor),
         )
 
     @cached_property

@@ -14,6 +14,8 @@ from unbraid.codegen.backends.python import Python
 from unbraid.codegen.backends.statements import OUTPUT_ARRAY, Statements, rest_array, statements
 from unbraid.codegen.backends.table import BACKENDS
 from unbraid.codegen.footprint import Footprint, footprint
+from unbraid.codegen.outline.blocks import Diagram
+from unbraid.codegen.outline.naming import outlined
 from unbraid.codegen.text import MARK, commented, described, encoded, in_seconds, quoted, render
 from unbraid.model.lti.matrices import Array
 from unbraid.model.problem import Problem
@@ -65,6 +67,7 @@ class Source:
     formulas: Sequence[str]
     anti_windup: str  # In words, or empty if the inputs are not limited.
     version: str
+    diagram: Diagram = field(default_factory=Diagram)
     _steps: dict[Backend, Statements] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def files(self, vectors: Vectors) -> dict[str, str]:
@@ -142,7 +145,7 @@ class Source:
     def cleared(self) -> dict[str, int]:
         """The arrays that are zero at rest."""
         arrays = {name: size for name, size in self.arrays.items() if name not in (*self._levels, *SETTERS)}
-        return arrays | {f"line{k}": size for k, size in enumerate(self.lines)}
+        return arrays | self.lines
 
     @cached_property
     def _levels(self) -> dict[str, int]:
@@ -151,9 +154,9 @@ class Source:
         return {rest_array("r"): r, rest_array("y"): y, rest_array("u"): u, OUTPUT_ARRAY: u}
 
     @property
-    def lines(self) -> list[int]:
-        """The length of each delay line."""
-        return list(self.program.line_lengths.values())
+    def lines(self) -> dict[str, int]:
+        """The length of each delay line, by its name."""
+        return self.step(self.in_c).delay_lines
 
     @property
     def setters(self) -> dict[str, str]:
@@ -168,8 +171,12 @@ class Source:
 
     def step(self, language: Backend) -> Statements:
         if language not in self._steps:
-            self._steps[language] = statements(self.program, language)
+            self._steps[language] = statements(self._outlined, language)
         return self._steps[language]
+
+    @cached_property
+    def _outlined(self) -> Program:
+        return outlined(self.program, self.diagram, self.sample_time)
 
     def signals(self, language: Backend) -> dict[str, list[Signal]]:
         """Under the names of the step's arguments."""

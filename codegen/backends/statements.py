@@ -1,16 +1,28 @@
 """The values of a program as statements, in the syntax of any back end."""
 
+import re
+import textwrap
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from enum import StrEnum, auto
 from typing import NamedTuple
 
 from unbraid.codegen.backends.backend import Backend
+from unbraid.codegen.text import commented
 from unbraid.model.program import STORED, Kind, Port, Program, Role, Value
 
-TERMS_PER_LINE = 3
+TERMS_PER_LINE, TABLE_TERMS_PER_LINE = 3, 1
 # The state's array that holds the outputs from one step to the next.
 OUTPUT_ARRAY = "u"
+# With its indentation and its marks, a comment then fits a line of 110 characters.
+COMMENT_WIDTH = 96
+# Some PLCs take no name over 32 characters. The rest is for the ending that keeps two names apart.
+LONGEST_NAME = 27
+_NO_BLOCK, _LAST_STORES, _RESULTS = (
+    "Further values",
+    "States whose old values were needed until here",
+    "Results",
+)
 
 
 class Helper(StrEnum):
@@ -27,9 +39,10 @@ class Helper(StrEnum):
 class Statements(NamedTuple):
     """One step of a program."""
 
-    lines: list[str]
+    lines: list[str]  # With comments, and an empty one before each heading.
     temporaries: list[str]  # The names that the lines define, for a language that declares them first.
     arrays: dict[str, int]  # The length of each array of the state that the lines use, but for delay lines.
+    delay_lines: dict[str, int]  # Their lengths, in the order of their heads.
     helpers: set[Helper]
     tables: dict[str, list[list[str]]]  # Constants of a schedule, as rows of literals.
 
@@ -49,7 +62,8 @@ def rest_array(vector: str) -> str:
 def statements(program: Program, language: Backend, results: Sequence[Port] = ()) -> Statements:
     """The outputs go into `results`, which are arguments of the step, or else into the state.
 
-    Each state is stored as soon as its old value is done with, so that few values are alive at once.
+    Each state is stored as soon as its old value is done with, so that few values are alive at once. If that
+    would be amid another block, it is stored at the end.
     """
     last_use = {source: k for k, value in enumerate(program.values) for source in value.sources}
     copies = Counter([*program.updates.values(), *program.outputs])
@@ -58,28 +72,39 @@ def statements(program: Program, language: Backend, results: Sequence[Port] = ()
         if program.values[state].role is not Role.PREVIOUS:  # That one is stored with the outputs.
             stores_after[max(new, last_use.get(state, state))].append(_Store(state, new))
 
-    writer = _Writer(program, language)
+    writer, postponed = _Writer(program, language, copies.copy()), list[_Store]()
     for k, value in enumerate(program.values):
         # A value that is only stored, and at once, needs no name. Its store computes it, and so comes first.
         stores = sorted(stores_after[k], key=lambda store: store.new, reverse=True)
         only_stored = bool(stores) and stores[0].new == k and copies[k] == 1 and k not in last_use
         writer.write(value, named=not only_stored)
-        if value.kind in STORED and k in copies:
-            writer.keep_old_value()
         for store in stores:
-            writer.assign(writer.places[store.state], writer.texts[store.new])
+            if program.values[store.new].block == value.block:
+                writer.store(store)
+            else:
+                postponed.append(store)
 
+    writer.block = (_LAST_STORES,) if writer.heading else ()
+    for store in postponed:
+        writer.store(store)
+    writer.block = (_RESULTS,) if writer.heading else ()
     for k, output in enumerate(program.outputs):
         target = language.element(*results[k]) if results else writer.in_state(OUTPUT_ARRAY, k)
         writer.assign(target, writer.texts[output])
-    return Statements(writer.lines, writer.temporaries, dict(writer.arrays), writer.helpers, writer.tables)
+    lines = {writer.line_names[slot]: length for slot, length in program.line_lengths.items()}
+    return Statements(
+        writer.lines, writer.temporaries, dict(writer.arrays), lines, writer.helpers, writer.tables
+    )
 
 
 class _Writer:
     """Takes the values in their order. `texts` has what later statements write for each of them."""
 
-    def __init__(self, program: Program, language: Backend) -> None:
+    def __init__(self, program: Program, language: Backend, copies: Counter[int]) -> None:
         self.program, self.language = program, language
+        self.copies = copies  # How often each value is still to be copied into a state or a result.
+        self.block: tuple[str, ...] = ()  # That of the next statement.
+        self.heading: tuple[str, ...] = ()  # That of the last one.
         self.lines: list[str] = []
         self.temporaries: list[str] = []
         self.uses: Counter[str] = Counter()  # Of each name. Some languages ignore case.
@@ -90,9 +115,16 @@ class _Writer:
         self.tables: dict[str, list[list[str]]] = {}
         # Pruning leaves gaps among the slots of the delay lines, so the lines are numbered anew.
         self.line_numbers = {slot: k for k, slot in enumerate(program.line_lengths)}
+        names = {v.slot: v.name for v in program.values if v.kind is Kind.PUSH}
+        self.line_names = {
+            slot: self._unique(names[slot] or f"line{k}") for slot, k in self.line_numbers.items()
+        }
         self.pushed: set[int] = set()
 
     def write(self, value: Value, *, named: bool) -> None:
+        self.block = value.block
+        if value.note:
+            self._comment(value.note)
         if value.kind is Kind.INPUT:
             assert value.port
             text = self.language.element(*value.port)
@@ -110,25 +142,51 @@ class _Writer:
         self.texts.append(text)
 
     def assign(self, target: str, expression: str) -> None:
-        self.lines.append(self.language.assign(target, expression))
+        self._add(self.language.assign(target, expression))
 
-    def keep_old_value(self) -> None:
-        """Name the last state's value: it is copied elsewhere, perhaps after the state has been stored."""
-        self.texts[-1] = self._define(f"old{len(self.texts)}", self.texts[-1])
+    def store(self, store: _Store) -> None:
+        self.copies[store.new] -= 1
+        if self.copies[store.state]:
+            name = f"{self.program.values[store.state].name}_old"
+            self.texts[store.state] = self._define(name, self.texts[store.state])
+        self.assign(self.places[store.state], self.texts[store.new])
 
     def in_state(self, array: str, index: int | str) -> str:
         return self.language.element(self.language.member(array), index)
 
+    def _add(self, line: str) -> None:
+        """A heading is written with the first line that stands under it."""
+        if self.block != self.heading:
+            before, self.heading = self.heading, self.block
+            self.lines += [""] * bool(self.lines)
+            headings = self.block or (_NO_BLOCK,)
+            new = next((k for k, heading in enumerate(headings) if before[k : k + 1] != (heading,)), -1)
+            for heading in headings[new:]:
+                title, *equations = heading.split("\n")
+                self._comment(f"--- {title} ---")
+                for equation in equations:
+                    self._comment(equation)
+        self.lines.append(line)
+
+    def _comment(self, text: str) -> None:
+        for line in textwrap.wrap(
+            commented(text), COMMENT_WIDTH, subsequent_indent="    ", break_on_hyphens=False
+        ):
+            self._add(self.language.comment(line))
+
     def _define(self, name: str, expression: str) -> str:
-        taken = self.uses[name.lower()] = self.uses[name.lower()] + 1
-        name = name if taken == 1 else f"{name}_v{taken}"
-        self.temporaries.append(name)
-        self.lines.append(self.language.define(name, expression))
+        self.temporaries.append(name := self._unique(name))
+        self._add(self.language.define(name, expression))
         return name
 
+    def _unique(self, name: str) -> str:
+        name = name[:LONGEST_NAME].rstrip("_")
+        self.uses[name.lower()] += 1
+        return name if (count := self.uses[name.lower()]) == 1 else f"{name}_v{count}"
+
     def _name(self, value: Value) -> str:
-        if value.kind is Kind.TAP and not value.sources:
-            return f"line{self.line_numbers[value.slot]}_ago{value.numbers[0]}"
+        if value.kind is Kind.TAP and not value.name:
+            return f"{self.line_names[value.slot]}_ago{value.numbers[0]}"
         return value.name
 
     def _reserve(self, value: Value) -> str:
@@ -149,7 +207,7 @@ class _Writer:
             case Kind.SUM:
                 return self._sum(self._terms(value, sources), value.shift)
             case Kind.LOOKUP:
-                return self._sum(self._terms_from_table(value, *sources), value.shift)
+                return self._sum(self._terms_from_table(value, *sources), value.shift, TABLE_TERMS_PER_LINE)
             case Kind.BLEND:
                 return self._blend(*sources, bits=-self.program.values[value.sources[2]].exponent)
             case Kind.SELECT:
@@ -187,9 +245,9 @@ class _Writer:
     def _terms_from_table(self, value: Value, row: str, *sources: str) -> list[str]:
         language = self.language
         rows = [[language.literal(weight) for weight in weights] for weights in self.program.stored(value)]
-        name = next(
-            (name for name, known in self.tables.items() if known == rows), f"table{len(self.tables)}"
-        )
+        known = [name for name, table in self.tables.items() if table == rows]
+        # The sums at the ends of a cell share their table, which is named after what they interpolate.
+        name = known[0] if known else self._unique(re.sub("(_at|_lo|_hi)*$", "", value.name) + "_table")
         self.tables[name], terms = rows, list[str]()
         for k, source in enumerate(sources):
             weight = language.table_entry(name, language.index(row, value.slot), k)
@@ -206,9 +264,9 @@ class _Writer:
             [f"({self.language.literal(2**bits)} * {first})", f"+ ({share} * ({second} - {first}))"], bits
         )
 
-    def _sum(self, terms: list[str], shift: int) -> str:
+    def _sum(self, terms: list[str], shift: int, per_line: int = TERMS_PER_LINE) -> str:
         language = self.language
-        lines = [" ".join(terms[k : k + TERMS_PER_LINE]) for k in range(0, len(terms), TERMS_PER_LINE)]
+        lines = [" ".join(terms[k : k + per_line]) for k in range(0, len(terms), per_line)]
         if not language.fixed:
             return language.continued(lines)
         if shift:
@@ -225,7 +283,7 @@ class _Writer:
         self.pushed.add(value.slot)
 
     def _sample(self, slot: int, count: int, less: str = "") -> str:
-        return self.in_state(f"line{self.line_numbers[slot]}", self._after_head(slot, count, less))
+        return self.in_state(self.line_names[slot], self._after_head(slot, count, less))
 
     def _after_head(self, slot: int, count: int, less: str = "") -> str:
         head = self.in_state("head", self.line_numbers[slot])

@@ -29,6 +29,9 @@ RAMP_SHARE = 0.95
 LAG_SHARE = 0.1
 # Stands for no bound. It is beyond every valid signal, and fits a float32.
 UNBOUNDED = 1e30
+_HEADING = (
+    "Reference governor\nIt slows large steps of r. Below it, r stands for the references that it grants."
+)
 Rows = tuple[tuple[float, ...], ...]
 
 
@@ -62,6 +65,12 @@ class Governor:
         self, builder: Builder, references: Sequence[int], rests: Sequence[int], limits: Array, dt: float
     ) -> list[int]:
         """The references that are granted. `rests` are the inputs at the operating point."""
+        with builder.block(_HEADING):
+            return self._granted(builder, references, rests, limits, dt)
+
+    def _granted(
+        self, builder: Builder, references: Sequence[int], rests: Sequence[int], limits: Array, dt: float
+    ) -> list[int]:
         granted, steady = list(references), np.array(self.steady)
         ramps = _Ramps(builder, self, limits[2], dt)
         lagged = [
@@ -76,25 +85,33 @@ class Governor:
             constraints, cap = self._constraints(j, limits)
             floor = LEAST_ROOM * min([cap, *(constraint.room for constraint in constraints)])
             bounds: list[list[int]] = [[], []]
+            r = f"r{j + 1}"
             for i, extreme, _ in constraints:
                 pending = [max(self.highest[k][i], self.lowest[k][i], key=abs) for k in ahead]
                 sources, weights = [rests[i], *lagged, *ahead.values()], np.r_[1, steady[:, i], pending]
-                name = f"room{j}_{i}{'b' if extreme < 0 else 'a'}"
-                centre = builder.sum(f"{name}_centre", sources, -weights / extreme)
+                name = f"{r}_u{i + 1}_{'dip' if extreme < 0 else 'peak'}"
+                centre = builder.sum(f"{name}_zero", sources, -weights / extreme)
+                builder.note(centre, f"The steps of {r} that would take u{i + 1} to zero, and to its limits")
                 for side, end in enumerate(np.sort(limits[:2, i] / extreme)):
                     if np.isfinite(end):
-                        bounds[side] += builder.shifted(f"{name}_{side}", [centre], end[None])
-            low = _tightest(builder, f"room{j}_low", bounds[0], -cap, -floor)
-            high = _tightest(builder, f"room{j}_high", bounds[1], cap, floor)
-            wanted = builder.sum(f"wanted{j}", [references[j], lagged[j]], [1, -1])
-            ahead[j] = builder.clamp(f"ahead{j}", wanted, low, high)
-            granted[j] = builder.sum(f"granted{j}", [lagged[j], ahead[j]], [1, 1])
+                        bounds[side] += builder.shifted(
+                            f"{name}_{('low', 'high')[side]}", [centre], end[None]
+                        )
+            low = _tightest(builder, f"{r}_room_low", bounds[0], -cap, -floor)
+            high = _tightest(builder, f"{r}_room_high", bounds[1], cap, floor)
+            wanted = builder.sum(f"{r}_wanted", [references[j], lagged[j]], [1, -1])
+            ahead[j] = builder.clamp(f"{r}_ahead", wanted, low, high)
+            builder.note(ahead[j], f"{r} may be ahead of its lag by no more than the room")
+            granted[j] = builder.sum(f"{r}_granted", [lagged[j], ahead[j]], [1, 1])
             if j in ramps.previous:
                 granted[j] = ramps.towards(j, granted[j])
-                ahead[j] = builder.sum(f"ramp_ahead{j}", [granted[j], lagged[j]], [1, -1])
+                ahead[j] = builder.sum(f"{r}_ramp_ahead", [granted[j], lagged[j]], [1, -1])
         for j in ahead:
             rate = -np.expm1(-dt / self.times[j])
-            builder.updates[lagged[j]] = builder.sum(f"next_lagged{j}", [lagged[j], ahead[j]], [1, rate])
+            builder.updates[lagged[j]] = builder.sum(f"r{j + 1}_lagged", [lagged[j], ahead[j]], [1, rate])
+            builder.note(
+                builder.updates[lagged[j]], f"The lag: the part of r{j + 1} that the plant has followed"
+            )
         return granted
 
     def _constraints(self, j: int, limits: Array) -> tuple[list[_Constraint], float]:
@@ -139,11 +156,13 @@ class _Ramps:
         if j not in self.previous:
             return target
         builder, previous, room = self.builder, self.previous[j], self._room(j)
-        gap = builder.sum(f"gap{j}", [target, previous], [1, -1])
-        move = builder.clamp(f"move{j}", gap, builder.sum(f"move{j}_low", [room], [-1]), room)
-        opposite = builder.sum(f"move{j}_back", [move], [-1])
-        self.distances[j] = builder.extreme(Kind.MAX, f"distance{j}", move, opposite)
-        builder.updates[previous] = builder.sum(f"ramp{j}", [previous, move], [1, 1])
+        r = f"r{j + 1}"
+        gap = builder.sum(f"{r}_gap", [target, previous], [1, -1])
+        builder.note(gap, f"{r} moves in a ramp, so that the inputs keep to their rate limits")
+        move = builder.clamp(f"{r}_move", gap, builder.sum(f"{r}_move_low", [room], [-1]), room)
+        opposite = builder.sum(f"{r}_move_back", [move], [-1])
+        self.distances[j] = builder.extreme(Kind.MAX, f"{r}_distance", move, opposite)
+        builder.updates[previous] = builder.sum(f"{r}_ramp", [previous, move], [1, 1])
         return builder.updates[previous]
 
     def _room(self, j: int) -> int:
@@ -152,12 +171,12 @@ class _Ramps:
         together = self.largest_moves[[*earlier, j]] @ self.usage[[*earlier, j]]
         bounds = []
         for i in np.flatnonzero((together > 1) & (largest * self.usage[j] > LEAST_ROOM)).tolist():
-            name, own = f"move{j}_{i}", self.usage[j, i]
+            name, own = f"r{j + 1}_u{i + 1}_rate", self.usage[j, i]
             taken = builder.sum(f"{name}_taken", list(self.distances.values()), -self.usage[earlier, i] / own)
             bounds += builder.shifted(f"{name}_left", [taken], np.array([1 / own]))
         if not bounds:
             return builder.number(Kind.CONSTANT, "", min(largest, UNBOUNDED))
-        return _tightest(builder, f"move{j}_high", bounds, largest, LEAST_ROOM * largest)
+        return _tightest(builder, f"r{j + 1}_move_high", bounds, largest, LEAST_ROOM * largest)
 
 
 def _tightest(builder: Builder, name: str, bounds: list[int], cap: float, floor: float) -> int:
@@ -171,5 +190,5 @@ def _tightest(builder: Builder, name: str, bounds: list[int], cap: float, floor:
         bounds = [*bounds, constant(cap)]
     tightest = bounds[0]
     for k, bound in enumerate(bounds[1:]):
-        tightest = builder.extreme(inner, f"{name}{k}", tightest, bound)
+        tightest = builder.extreme(inner, f"{name}{k + 1}", tightest, bound)
     return builder.extreme(outer, name, tightest, constant(floor))

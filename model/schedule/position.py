@@ -12,6 +12,10 @@ from unbraid.model.schedule.grid import Grid, Point
 # A weight that changes by less than this share over the grid is a constant, but for the round-off of
 # bringing the points' states into line.
 CONSTANT_WITHIN = 1e-9
+_HEADING = (
+    "Schedule: the cell of the grid that p is in, and its share of the way through\n"
+    "A sum with weights from a table is taken at each end of the cell, lo and hi, and interpolated."
+)
 
 
 def varies(weights: Array, axis: int = 0) -> Array:
@@ -26,10 +30,11 @@ class Position:
         self.builder, self.grid = builder, grid
         self.strides = [math.prod(grid.shape[k + 1 :]) for k in range(len(grid.shape))]
         given = builder.settings("p", start)
-        cells, self.shares = zip(*map(self._along, range(len(given)), given), strict=True)
-        self.row = cells[0]
-        if len(cells) > 1:
-            self.row = builder.floor("row", builder.sum("cell", cells, self.strides))
+        with builder.block(_HEADING):
+            cells, self.shares = zip(*map(self._along, range(len(given)), given), strict=True)
+            self.row = cells[0]
+            if len(cells) > 1:
+                self.row = builder.floor("row", builder.sum("cell", cells, self.strides))
 
     def sum(self, name: str, sources: Sequence[int], weights: Array) -> int:
         """`weights` has a row for each point of the grid. Those that do not vary need no table."""
@@ -53,29 +58,29 @@ class Position:
             return self.builder.lookup(name, self.row, offset, sources, table)
         below, above = (
             self._blended(f"{name}_{end}", sources, table, axes[1:], offset + step * self.strides[axes[0]])
-            for step, end in enumerate(("below", "above"))
+            for step, end in enumerate(("lo", "hi"))
         )
         return self.builder.blend(name, below, above, self.shares[axes[0]])
 
     def _along(self, k: int, given: int) -> tuple[int, int]:
         """The number of the cell along axis k, and the share of it that lies below the parameter."""
-        builder, axis = self.builder, np.array(self.grid.axes[k])
+        builder, axis, p = self.builder, np.array(self.grid.axes[k]), f"p{k + 1}"
 
         def constant(number: float) -> int:
             return builder.number(Kind.CONSTANT, "", number)
 
         low = constant(axis[0])
-        inside = builder.clamp(f"p{k}_inside", given, low, constant(axis[-1]))
-        moved = builder.sum(f"p{k}_moved", [inside, low], [1, -1])
+        inside = builder.clamp(f"{p}_inside", given, low, constant(axis[-1]))
+        moved = builder.sum(f"{p}_moved", [inside, low], [1, -1])
         # The count of cells is piecewise linear in the parameter, with a kink wherever their width changes.
         slopes, terms = 1 / np.diff(axis), [moved]
         kinks = np.flatnonzero(varies(np.array([slopes[:-1], slopes[1:]]))) + 1
         for j in kinks.tolist():
-            terms.append(builder.extreme(Kind.MAX, f"p{k}_past{j}", moved, constant(axis[j] - axis[0])))
+            terms.append(builder.extreme(Kind.MAX, f"{p}_past{j}", moved, constant(axis[j] - axis[0])))
         bends = slopes[kinks] - slopes[kinks - 1]
         weights = np.r_[slopes[0], bends, -bends @ (axis[kinks] - axis[0])]
-        counted = builder.sum(f"p{k}_cells", [*terms, constant(1)], weights)
-        place = builder.clamp(f"p{k}_place", counted, constant(0), constant(len(axis) - 1))
-        last = builder.extreme(Kind.MIN, f"p{k}_not_last", place, constant(len(axis) - 2))
-        cell = builder.floor(f"p{k}_cell", last)
-        return cell, builder.sum(f"p{k}_share", [place, cell], [1, -1])
+        counted = builder.sum(f"{p}_cells", [*terms, constant(1)], weights)
+        place = builder.clamp(f"{p}_place", counted, constant(0), constant(len(axis) - 1))
+        last = builder.extreme(Kind.MIN, f"{p}_not_last", place, constant(len(axis) - 2))
+        cell = builder.floor(f"{p}_cell", last)
+        return cell, builder.sum(f"{p}_share", [place, cell], [1, -1])

@@ -122,7 +122,7 @@ def test_a_governor_that_was_stored_without_slopes_keeps_its_meaning():
     program = unbraid.load_design(ROOT / "tests/stored/format_1_with_limits.json")._loop.program
     constants = [program.values[k].numbers[0] for k in program.having(Kind.CONSTANT)]
     assert np.isclose(constants, 0.1 * 0.997 / 0.36512027).any()
-    assert not any(value.name.startswith("ramp") for value in program.values)
+    assert not any("ramp" in value.name for value in program.values)
 
 
 @pytest.mark.parametrize("slopes", [[1], [1, 0], [1, -1], [1, float("nan")]], ids=str)

@@ -1,0 +1,1 @@
+"""Arranges a program by the blocks of its design, so that the printed step can be read beside the report."""
