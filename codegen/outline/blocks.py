@@ -79,7 +79,7 @@ class Parts:
         if diagram.layout == "feedforward":
             self._feedforward_layout(seen)
         elif diagram.layout == "internal model":
-            self._internal_model(seen)
+            self._internal_model()
         else:
             self._one_controller(seen)
         self.order.append(MERGED)
@@ -162,31 +162,36 @@ class Parts:
         self.order.append(error)
         self._claim(flow.memory, K)
 
-    def _internal_model(self, seen: Array | None) -> None:
-        """u = X v, where v = r + T v - y."""
-        flow = self.flow
+    def _internal_model(self) -> None:
+        """u = X v, where v = r + F (T v - y). Only some stored designs have an F that is not 1."""
+        flow, F = self.flow, self._equations("c")
         X = Block("decoupler", "X", "Decoupler X, from v to u", self._equations("uw"))
-        T = Block("response", "T", "Designed response T, the internal model", self._responses)
+        T = Block("response", "T", "Designed response T", (*self._responses, "e = T v - y", *F))
+        if any("[" in line for line in F):
+            T = T._replace(
+                stem="model", short="T and F", title="Designed response T and load filter F, merged"
+            )
         both = Block(
-            "model", "X and T", "Decoupler X and internal model T, merged", X.equations + T.equations
+            "loop", "the loop", "Decoupler X and the internal model, merged", X.equations + T.equations
         )
-        corrected = Block("corrected", "v", "Corrected reference v = r + c", ("c = e = T v - y",))
+        corrected = Block("corrected", "v", "Corrected reference v = r + c")
         if self.diagram.modal:
             self._claim(flow.memory, both)
             return
-        # A part of T returns to v, and so reaches all that some reference drives directly.
+        # A part of T or F returns to v, and so reaches all that some reference drives directly.
         looped = np.zeros(len(flow.columns), bool)
         for driven in flow.written[:, flow.r].T != 0:
             looped |= self.closed & flow.follows[driven].all(axis=0) & driven.any()
-        after, errors = self.closed & ~looped, self._on_error(seen)
-        returned = entering_with(np.vstack([flow.written[after], flow.outputs]), flow.r, looped)
-        if errors is None or returned is None or not after.any():
+        after = self.closed & ~looped
+        returning = flow.driven_by(flow.y) & ~after
+        v = entering_with(np.vstack([flow.written[after], flow.outputs]), flow.r, returning)
+        if v is None or not (self.fixed_weights and after.any()):
             self._claim(looped, both)
         else:
             self._claim(looped, T)
             # Sampling gives T a direct term, which scales v if T is diagonal, and else mixes it.
-            if (flow.follows[looped][:, flow.r].sum(axis=1) == 1).all():
-                self.errors = self._add("v", errors + returned * looped, corrected, "v#", to_scale=False)
+            if (flow.follows[looped][:, flow.r].sum(axis=1) == 1).all() and not flow.d.any():
+                self.errors = self._add("v", v, corrected, "v#", to_scale=False)
                 self.order.append(corrected)
         self._claim(flow.memory, X)
         self._add_outputs(X)

@@ -12,6 +12,7 @@ from support import ROOT, WOOD_BERRY
 
 import unbraid
 from unbraid.codegen.backends.statements import statements
+from unbraid.storage.designfile import read_design
 
 FAR = {"u_min": -1000, "u_max": 1000}  # The code has anti-windup, but no limit acts in these tests.
 
@@ -128,8 +129,9 @@ def test_a_pid_loop_holds_the_integral_of_its_own_error(method):
 
 
 @pytest.mark.parametrize("stored", sorted((ROOT / "tests/stored").glob("*.json")), ids=lambda path: path.stem)
-def test_a_stored_design_shows_its_equations_and_keeps_its_arithmetic(stored):
-    design = unbraid.load_design(stored)
+@pytest.mark.parametrize("form", ["shared", "sections"])
+def test_a_stored_design_shows_its_equations_and_keeps_its_arithmetic(stored, form):
+    design = in_form(read_design(stored), form)
     text, source = " ".join(step_text(design).replace("#", "").split()), design._source
     assert "Difference equations" not in text
     assert all(equation in text for equation in design.equations)
