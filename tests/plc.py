@@ -3,7 +3,6 @@
 import ctypes
 import functools
 import gc
-import itertools
 import re
 import zipfile
 
@@ -58,44 +57,48 @@ def blark_error(source):
 
 
 _SEEN = set()
-_NESTED = ("_statement", "_declaration", "_clause", "var_input", "var_output", "var_block", "var_temp")
+_WHOLE = ("_statement", "_declaration", "_clause", "var_input", "var_output", "var_block", "var_temp")
 
 
-def unseen_part(node):
-    """The text without the statements and declarations whose every construct was in an earlier one.
+def unseen_part(root):
+    """The text without the statements, declarations, terms and initial values that bring no new construct.
 
-    blark reads some 30 lines a second, which rules out reading all of every plant's file.
+    A construct is a kind of node with its parent and its neighbour. blark reads some 30 lines a second, which
+    rules out reading all of every plant's file.
     """
-    if node.type in ("comment", "empty_statement"):
-        return ""
-    nested = [child.type.endswith((*_NESTED, "comment")) for child in node.children]
-    own = [child for child, inner in zip(node.children, nested, strict=True) if not inner]
-    constructs = set(_constructs(node.type, own))
-    is_new = not constructs <= _SEEN
-    _SEEN.update(constructs)
-    if not any(nested):
-        return f"{text(node)}\n" if is_new else ""
-    parts = [
-        unseen_part(c) if inner else f"{text(c)} " for c, inner in zip(node.children, nested, strict=True)
-    ]
-    if is_new or any(itertools.compress(parts, nested)):
-        return "".join(parts) + (";\n" if node.type.endswith("_statement") else "\n")
-    return ""
+    words, is_new = _shortened(root)
+    return " ".join(words) if is_new else ""
 
 
-def _constructs(parent, children):
-    """Each kind of node, with its parent and its neighbour. Of a number only the form counts."""
-    kinds = [
-        re.sub(r"\d+", "0", text(child))
-        if child.type.endswith(("_literal", "elementary_type"))
-        else child.type
-        for child in children
-    ]
-    if parent == "call_expression":
-        kinds[0] = text(children[0]) if text(children[0]).isupper() else kinds[0]
-    yield from ((parent, *pair) for pair in itertools.pairwise([None, *kinds]))
+def _shortened(node):
+    """The words that are kept, and whether they hold something new."""
+    if not node.children or node.type.endswith("_literal"):
+        return [text(node)], False
+    children = [child for child in node.children if child.type not in ("comment", "empty_statement")]
+    words, news, previous = [], [], None
     for child in children:
-        yield from _constructs(child.type, child.children)
+        kept, is_new = _shortened(child)
+        if child.type.endswith(_WHOLE):
+            words += kept if is_new else []
+        else:
+            construct = (node.type, previous, _kind(child))
+            is_new |= construct not in _SEEN
+            _SEEN.add(construct)
+            is_known_value = node.type == "variable_declaration" and previous == "," and not is_new
+            words = words[:-1] if is_known_value else words + kept
+            previous = _kind(child)
+        news.append(is_new)
+    if node.type == children[0].type == "binary_expression" and not any(news[1:]):
+        words = words[: -1 - len(kept)]
+    return words + [";"] * (node.type in ("if_statement", "for_statement")), any(news)
+
+
+def _kind(node):
+    """Of a number only the form counts, and a name counts only if it is a standard function's."""
+    if node.type.endswith(("_literal", "elementary_type")):
+        return re.sub(r"\d+", "0", text(node))
+    is_standard = node.type == "identifier" and node.parent.type == "call_expression" and text(node).isupper()
+    return text(node) if is_standard else node.type
 
 
 @functools.cache

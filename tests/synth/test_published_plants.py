@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from plc import check_structured_text
 from support import LOOSER, c_and_python, designed_into, judge, sanitized_selftest, shared
 
 import unbraid
@@ -36,12 +37,11 @@ def test_the_judge_passes_the_build(tmp_path, name):
     assert design.margins.gain_error_sensitivity == pytest.approx(figures["gain_error_sensitivity"], rel=0.05)
     assert sanitized_selftest(tmp_path, design.problem.identifier) == 0
     case = unbraid.simulate(design, duration=150 * design.sample_time)["r1"]
-    c, python = (
-        np.array([side.step(r, y) for r, y in zip(case.r, case.y, strict=True)])
-        for side in c_and_python(design, tmp_path)
-    )
+    sides = c_and_python(design, tmp_path)
+    c, python = (np.array([side.step(r, y) for r, y in zip(case.r, case.y, strict=True)]) for side in sides)
     assert (c == case.u).all()
     assert np.abs(python - c).max() < 1e-3 * np.abs(c).max()
+    check_structured_text(design, sides[0])
 
 
 @pytest.mark.parametrize(
