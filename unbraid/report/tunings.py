@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import lfilter
+from scipy.linalg import solve_banded
 
 from unbraid.deploy.selection import without_advice
 from unbraid.model.errors import DesignError, InputError
@@ -113,6 +113,11 @@ class Tunings:
 def _with_lag(signals: Array, step: float, time: float, factor: float, order: int) -> Array:
     """Through ((1 + time s)/(1 + factor time s))^order, sampled with this step."""
     old, new = math.exp(-step / time), math.exp(-step / (factor * time))
+    # The recursion is a banded system. scipy's filter would cost each command the long import of its package.
+    bands = np.outer([1, -new], np.ones(len(signals)))
     for _ in range(order):
-        signals = lfilter(np.array([1, -old]) * (1 - new) / (1 - old), [1, -new], signals, axis=0)
+        earlier = np.vstack([0 * signals[:1], signals[:-1]])
+        signals = solve_banded(
+            (1, 0), bands, (signals - old * earlier) * (1 - new) / (1 - old), check_finite=False
+        )
     return signals
