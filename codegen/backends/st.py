@@ -1,5 +1,6 @@
 """IEC 61131-3 Structured Text, as CODESYS and TwinCAT read it."""
 
+import itertools
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -107,22 +108,29 @@ def inert(text: str) -> str:
     return re.sub(r"(?<=\()\*|\*(?=\))|[{}]", lambda found: f"\\u{ord(found[0]):04x}", text)
 
 
-def identifiers(names: Sequence[str], endings: Sequence[str], letter: str) -> dict[str, list[str]]:
-    """For each ending, an identifier for each signal. They differ in more than case, which ST ignores.
+def identifiers(
+    names: Sequence[str], endings: Sequence[str], letter: str, taken: set[str]
+) -> dict[str, list[str]]:
+    """For each ending, an identifier for each signal. `letter` serves a name with nothing to keep.
 
-    No reserved word of any vendor has one of the endings, and no ending is the end of another. That keeps
-    the identifiers legal and apart, whatever the names are. `letter` serves a name with nothing to keep.
+    No reserved word has one of the endings, which keeps the identifiers legal whatever the names are. ST
+    ignores case, so `taken` has the names that are in use in lower case, and gets the new ones.
     """
     wanted = [_stem(name, f"{letter}{k + 1}") for k, name in enumerate(names)]
-    stems: dict[str, str] = {}
+    found: dict[str, list[str]] = {ending: [] for ending in endings}
     for first in wanted:
-        stem, count = first, 1
         # A number that is added must not take the name that a later signal has by right.
-        while stem.lower() in stems or (count > 1 and stem.lower() in map(str.lower, wanted)):
-            count += 1
-            stem = f"{first}_{count}"
-        stems[stem.lower()] = stem
-    return {ending: [f"{stem}_{ending}" for stem in stems.values()] for ending in endings}
+        numbered = (f"{first}_{count}" for count in itertools.count(2))
+        spare = (stem for stem in numbered if stem.lower() not in map(str.lower, wanted))
+        stem = next(
+            stem
+            for stem in itertools.chain([first], spare)
+            if taken.isdisjoint(f"{stem}_{ending}".lower() for ending in endings)
+        )
+        for ending in endings:
+            found[ending].append(f"{stem}_{ending}")
+            taken.add(f"{stem}_{ending}".lower())
+    return found
 
 
 def _stem(name: str, fallback: str) -> str:

@@ -65,14 +65,17 @@ class Block:
     @cached_property
     def ports(self) -> dict[str, list[str]]:
         """The names of the inputs and outputs for the signals, by their ending."""
-        problem = self.source.problem
+        source, problem = self.source, self.source.problem
+        plain = StructuredText(source.name, source.program.precision)
+        step, arrays = source.step(source.in_c), source.arrays | source.cleared
+        taken = {name.lower() for name in (*step.temporaries, *step.tables, *map(plain.member, arrays))}
         measured = [""] * problem.sensor.shape[0] if problem.sensor else problem.plant.outputs
         return (
-            identifiers(problem.plant.outputs, ["sp"], "y")
-            | identifiers(measured, ["pv"], "sensor" if problem.sensor else "y")
-            | identifiers(problem.plant.inputs, ["out", "actual"], "u")
-            | identifiers(list(problem.schedule), ["param"], "p")
-            | identifiers([str(name) for name in problem.measured], ["dv"], "d")
+            identifiers(problem.plant.outputs, ["sp"], "y", taken)
+            | identifiers(measured, ["pv"], "sensor" if problem.sensor else "y", taken)
+            | identifiers(problem.plant.inputs, ["out", "actual"], "u", taken)
+            | identifiers(list(problem.schedule), ["param"], "p", taken)
+            | identifiers([str(name) for name in problem.measured], ["dv"], "d", taken)
         )
 
     @cached_property

@@ -84,16 +84,16 @@ NAMES = st.text("aA2_ *(é温θ\n", max_size=30) | st.sampled_from(
 @given(st.lists(NAMES, max_size=8))
 def test_any_names_give_legal_and_distinct_identifiers(names):
     endings = [*ENDINGS.values(), "actual"]
-    found = [name for group in identifiers(names, endings, "y").values() for name in group]
+    found = [name for group in identifiers(names, endings, "y", set()).values() for name in group]
     assert len({name.lower() for name in found}) == len(names) * len(endings)
     assert all(
         IDENTIFIER.fullmatch(name) and not ILLEGAL.fullmatch(name) and len(name) <= 40 for name in found
     )
 
 
-def test_a_name_that_is_legal_is_kept():
-    found = identifiers(["T", "t", "t_2", "Füllstand", "温度"], ["pv"], "y")["pv"]
-    assert found == ["T_pv", "t_3_pv", "t_2_pv", "Fullstand_pv", "y5_pv"]
+def test_a_name_is_kept_as_far_as_it_is_legal_and_free():
+    found = identifiers(["T", "t", "t_2", "Füllstand", "温度", "Own"], ["pv"], "y", {"own_pv"})["pv"]
+    assert found == ["T_pv", "t_3_pv", "t_2_pv", "Fullstand_pv", "y5_pv", "Own_2_pv"]
 
 
 @pytest.mark.parametrize(
