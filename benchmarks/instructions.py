@@ -59,6 +59,15 @@ def ours(design, cpu):
     return core
 
 
+def saturated(core, design):
+    """The worst count so far, after signals that jump between the ends of their range."""
+    program = design._loop.program
+    size, kind = (2**31 - 1, "<i4") if program.precision == "fixed" else (1e14, "<f4")
+    for signs in np.random.default_rng(0).choice([-1, 1], (40, len(program.given))).repeat(10, axis=0):
+        core.exchange((size * signs).astype(kind).tobytes())
+    return core.worst
+
+
 def dense(design, cpu):
     """The core, after a few steps of the controller as dense matrices."""
     sampled = design.controller
@@ -80,7 +89,16 @@ def dense(design, cpu):
 
 
 def main(folder=ROOT.parent / "shared" / "plants"):
-    header("Wood-Berry with limits of ±2", "M4F", "M0", "flash on M4F, bytes", "estimated", "RAM, bytes")
+    header(
+        "Wood-Berry with limits of ±2",
+        "M4F",
+        "M0",
+        "M4F, saturated",
+        "M0, saturated",
+        "flash on M4F, bytes",
+        "estimated",
+        "RAM, bytes",
+    )
     for precision in ("float32", "fixed"):
         design = unbraid.design(
             ROOT / "examples/wood_berry.toml", u_min=-2, u_max=2, y_max=20, precision=precision
@@ -90,6 +108,8 @@ def main(folder=ROOT.parent / "shared" / "plants"):
             precision,
             m4.worst,
             m0.worst,
+            saturated(m4, design),
+            saturated(m0, design),
             m4.flash_bytes,
             unbraid.generate(design).footprint.flash_bytes,
             m4.ram_bytes,

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from unbraid.codegen.lowering.overflow import Intervals
 from unbraid.model.program import COMPARING, DTYPES, STORED, Kind, Program
 
 # Bytes of Thumb-2 code, fitted to gcc -O2 for a Cortex-M4F: in any program, per term of a sum, and per value
 # that is stored, delayed or compared.
-_CODE_BYTES = {"float32": (200, 7, 10), "float64": (300, 24, 16), "fixed": (200, 16, 30)}
+_CODE_BYTES = {"float32": (200, 7, 10), "float64": (300, 24, 16), "fixed": (200, 8, 14)}
 _INDEX_BYTES = 4  # Of the head of a delay line.
 
 
@@ -31,7 +32,7 @@ class Footprint:
         The additions and subtractions in one step.
     comparisons : int
         The comparisons in one step: those of the limits and the reference governor, and in fixed point
-        two for each sum, which saturates.
+        two for each sum that can saturate.
 
     Examples
     --------
@@ -66,7 +67,7 @@ def footprint(program: Program, members: int) -> Footprint:
     sums += [np.array([1, 2, 1])] * len(program.having(Kind.BLEND))
     terms = sum(map(len, sums))
     products = sum(int((np.abs(weights) != 1).sum()) for weights in sums)
-    saturating_sums = len(sums) if program.precision == "fixed" else 0
+    saturating_sums = len(sums) - len(Intervals(program).safe) if program.precision == "fixed" else 0
     handled = (
         len(program.having(*STORED, Kind.TAP, Kind.PUSH, Kind.SELECT, Kind.FLOOR, *COMPARING))
         + saturating_sums

@@ -21,7 +21,7 @@ from unbraid.model.lti.system import System
 
 # 80 MB in float64. More than that points to a sample time in the wrong unit.
 MAX_DELAY_SAMPLES = 10_000_000
-INT_MAX = 2**31 - 1
+INT_MIN, INT_MAX = -(2**31), 2**31 - 1
 DTYPES: dict[str, type] = {"float32": np.float32, "float64": np.float64, "fixed": np.int32}
 _NOTHING = np.zeros(0)
 

@@ -3,9 +3,29 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from enum import StrEnum, auto
 from typing import ClassVar
 
 from unbraid.model.program import DTYPES
+
+
+class Helper(StrEnum):
+    """An operation for which a template may have to define a function."""
+
+    CLAMP = auto()
+    MIN = auto()
+    MAX = auto()
+    WRAP = auto()
+    SATURATE = auto()
+    SCALE = auto()
+    ROUND = auto()
+    PRODUCT = auto()
+    ADD = auto()
+    SUBTRACT = auto()
+
+
+def in_lines(terms: Sequence[str], count: int) -> list[str]:
+    return [" ".join(terms[k : k + count]) for k in range(0, len(terms), count)]
 
 
 @dataclass(frozen=True)
@@ -102,8 +122,26 @@ class Backend(ABC):
 
     @abstractmethod
     def saturate(self, lines: Sequence[str]) -> str:
-        """In fixed point: the 64-bit sum on these lines, kept within ±(2^31 - 1)."""
+        """In fixed point: the 64-bit sum on these lines, kept within 32 bits."""
 
     @abstractmethod
     def scale(self, lines: Sequence[str], shift: int) -> str:
         """In fixed point: the 64-bit sum on these lines over 2^shift, rounded half up, and saturated."""
+
+    # These follow from the three above. A language overrides them where it has a cheaper way.
+
+    def product(self, weight: str, value: str) -> str:
+        """In fixed point: two 32-bit values multiplied, as a term of a 64-bit sum."""
+        return f"({weight} * {self.widen(value)})"
+
+    def fitting(self, lines: Sequence[str], shift: int) -> str:
+        """In fixed point: as `scale`, of a sum that is known not to saturate. The shift may be zero."""
+        return self.scale(lines, shift) if shift else self.saturate(lines)
+
+    def add(self, first: str, second: str) -> str:
+        """In fixed point: the saturated sum of two 32-bit values."""
+        return self.saturate([f"{self.widen(first)} + {self.widen(second)}"])
+
+    def subtract(self, first: str, second: str) -> str:
+        """In fixed point: their saturated difference."""
+        return self.saturate([f"{self.widen(first)} - {self.widen(second)}"])

@@ -68,3 +68,16 @@ class C(Backend):
 
     def scale(self, lines: Sequence[str], shift: int) -> str:
         return f"{self.name}_scale({self.continued(lines)}, {shift}u)"
+
+    def product(self, weight: str, value: str) -> str:
+        return f"{self.name}_product({weight}, {value})"
+
+    def fitting(self, lines: Sequence[str], shift: int) -> str:
+        total = self.continued(lines)
+        return f"{self.name}_round({total}, {shift}u)" if shift else f"(int32_t)({total})"
+
+    def add(self, first: str, second: str) -> str:
+        return f"{self.name}_add({first}, {second})"
+
+    def subtract(self, first: str, second: str) -> str:
+        return f"{self.name}_subtract({first}, {second})"

@@ -4,14 +4,14 @@ import re
 import textwrap
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from enum import StrEnum, auto
 from typing import NamedTuple
 
-from unbraid.codegen.backends.backend import Backend
+from unbraid.codegen.backends.backend import Backend, Helper, in_lines
+from unbraid.codegen.backends.integer_sums import IntegerSums
 from unbraid.codegen.text import commented
 from unbraid.model.program import STORED, Kind, Port, Program, Role, Value
 
-TERMS_PER_LINE, TABLE_TERMS_PER_LINE = 3, 1
+TERMS_PER_LINE = 3
 # The state's array that holds the outputs from one step to the next.
 OUTPUT_ARRAY = "u"
 # With its indentation and its marks, a comment then fits a line of 110 characters.
@@ -23,17 +23,6 @@ _NO_BLOCK, _LAST_STORES, _RESULTS = (
     "States whose old values were needed until here",
     "Results",
 )
-
-
-class Helper(StrEnum):
-    """An operation for which a template may have to define a function."""
-
-    CLAMP = auto()
-    MIN = auto()
-    MAX = auto()
-    WRAP = auto()
-    SATURATE = auto()
-    SCALE = auto()
 
 
 class Statements(NamedTuple):
@@ -112,6 +101,7 @@ class _Writer:
         self.places: dict[int, str] = {}  # Where in the state the value at a position is kept.
         self.arrays: Counter[str] = Counter()
         self.helpers: set[Helper] = set()
+        self.integers = IntegerSums(program, language, self.helpers) if language.fixed else None
         self.tables: dict[str, list[list[str]]] = {}
         # Pruning leaves gaps among the slots of the delay lines, so the lines are numbered anew.
         self.line_numbers = {slot: k for k, slot in enumerate(program.line_lengths)}
@@ -205,9 +195,9 @@ class _Writer:
         sources = [self.texts[k] for k in value.sources]
         match value.kind:
             case Kind.SUM:
-                return self._sum(self._terms(value, sources), value.shift)
+                return self._sum(value, sources)
             case Kind.LOOKUP:
-                return self._sum(self._terms_from_table(value, *sources), value.shift, TABLE_TERMS_PER_LINE)
+                return self._lookup(value, *sources)
             case Kind.BLEND:
                 return self._blend(*sources, bits=-self.program.values[value.sources[2]].exponent)
             case Kind.SELECT:
@@ -230,50 +220,37 @@ class _Writer:
                 return self.language.maximum(*sources)
         raise NotImplementedError(f"A value of kind {value.kind.name} exists only in simulation.")
 
-    def _terms(self, value: Value, sources: list[str]) -> list[str]:
+    def _sum(self, value: Value, sources: list[str]) -> str:
+        if self.integers:
+            return self.integers.sum(len(self.texts), sources)
         language, terms = self.language, list[str]()
         for weight, source in zip(self.program.stored(value), sources, strict=True):
-            term = language.widen(source) if language.fixed else source
-            if abs(weight) != 1:
-                term = f"({language.literal(abs(weight))} * {term})"
+            term = source if abs(weight) == 1 else f"({language.literal(abs(weight))} * {source})"
             if terms:
                 terms.append(f"- {term}" if weight < 0 else f"+ {term}")
             else:
                 terms.append(f"-{term}" if weight < 0 else term)
-        return terms or [language.literal(0)]
+        return language.continued(in_lines(terms or [language.literal(0)], TERMS_PER_LINE))
 
-    def _terms_from_table(self, value: Value, row: str, *sources: str) -> list[str]:
+    def _lookup(self, value: Value, row: str, *sources: str) -> str:
         language = self.language
         rows = [[language.literal(weight) for weight in weights] for weights in self.program.stored(value)]
         known = [name for name, table in self.tables.items() if table == rows]
         # The sums at the ends of a cell share their table, which is named after what they interpolate.
         name = known[0] if known else self._unique(re.sub("(_at|_lo|_hi)*$", "", value.name) + "_table")
-        self.tables[name], terms = rows, list[str]()
-        for k, source in enumerate(sources):
-            weight = language.table_entry(name, language.index(row, value.slot), k)
-            terms.append(
-                f"{'+ ' if k else ''}({weight} * {language.widen(source) if language.fixed else source})"
-            )
-        return terms
+        self.tables[name] = rows
+        weights = [
+            language.table_entry(name, language.index(row, value.slot), k) for k in range(len(sources))
+        ]
+        if self.integers:
+            return self.integers.lookup(len(self.texts), weights, sources)
+        first, *more = (f"({weight} * {source})" for weight, source in zip(weights, sources, strict=True))
+        return language.continued([first, *(f"+ {term}" for term in more)])
 
     def _blend(self, first: str, second: str, share: str, *, bits: int) -> str:
-        if not self.language.fixed:
-            return f"{first} + ({share} * ({second} - {first}))"
-        first, second, share = map(self.language.widen, (first, second, share))
-        return self._sum(
-            [f"({self.language.literal(2**bits)} * {first})", f"+ ({share} * ({second} - {first}))"], bits
-        )
-
-    def _sum(self, terms: list[str], shift: int, per_line: int = TERMS_PER_LINE) -> str:
-        language = self.language
-        lines = [" ".join(terms[k : k + per_line]) for k in range(0, len(terms), per_line)]
-        if not language.fixed:
-            return language.continued(lines)
-        if shift:
-            self.helpers.add(Helper.SCALE)
-            return language.scale(lines, shift)
-        self.helpers.add(Helper.SATURATE)
-        return language.saturate(lines)
+        if self.integers:
+            return self.integers.blend(first, second, share, bits)
+        return f"{first} + ({share} * ({second} - {first}))"
 
     # A delay line is a ring buffer, whose head is the index of its oldest sample.
 

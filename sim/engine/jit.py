@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from unbraid.model.lti.matrices import Array
-from unbraid.model.program import DTYPES, INT_MAX, STORED, WEIGHTED, Kind, Program, Value
+from unbraid.model.program import DTYPES, INT_MAX, INT_MIN, STORED, WEIGHTED, Kind, Program, Value
 from unbraid.sim.engine.machine import machine_code
 from unbraid.sim.engine.runner import BusBlock
 
@@ -192,7 +192,7 @@ class _Writer:
         return self._narrowed(total, value.shift)
 
     def _narrowed(self, total: str, shift: int) -> str:
-        total = self._clamp("i64", self._op(f"ashr i64 {total}, {shift}"), str(-INT_MAX), str(INT_MAX))
+        total = self._clamp("i64", self._op(f"ashr i64 {total}, {shift}"), str(INT_MIN), str(INT_MAX))
         return self._op(f"trunc i64 {total} to i32")
 
     def _clamp(self, T: str, value: str, low: str, high: str) -> str:

@@ -94,8 +94,8 @@ def test_the_statements_hold_no_syntax_but_that_of_the_back_end():
 @pytest.mark.parametrize(("shift", "call"), [(0, r"SATURATE\((.*)\)"), (4, r"SCALE\((.*), 4\)")])
 def test_integer_sums_are_widened_and_narrowed_by_the_back_end(shift, call):
     builder = Builder("fixed")
-    total = builder.sum("total", builder.inputs("e", 2), np.array([-1, 3]) / 2**shift)
+    total = builder.sum("total", builder.inputs("e", 2), np.array([-1, 33]) / 2**shift)
     builder.values[total] = builder.values[total]._replace(shift=shift)
     first = statements(builder.program([total]), Foreign("tank", "fixed")).lines[0]
     terms = re.fullmatch(f"total := {call};", first)[1]
-    assert terms == "-DINT_TO_LINT(e(1)) + (DINT#3 * DINT_TO_LINT(e(2)))"
+    assert terms == "-DINT_TO_LINT(e(1)) + (DINT#33 * DINT_TO_LINT(e(2)))"

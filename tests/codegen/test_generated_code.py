@@ -174,9 +174,7 @@ def test_the_self_test_passes_clean_and_sees_a_wrong_coefficient(tmp_path, limit
     text = unbraid.generate(limited, tmp_path).files["wood_berry.c"]
     assert sanitized_selftest(tmp_path, "wood_berry") == 0
     assert subprocess.run([sys.executable, "wood_berry_selftest.py"], cwd=tmp_path).returncode == 0
-    (tmp_path / "wood_berry.c").write_text(
-        re.sub(r"\(([\d.]+f?) (\* (\(int64_t\))?dy1)", r"(\1 / 2 \2", text)
-    )
+    (tmp_path / "wood_berry.c").write_text(re.sub(r"(\d[\d.]*f?)( \*|,) dy1", r"\1 / 2\2 dy1", text))
     assert sanitized_selftest(tmp_path, "wood_berry") == 1
 
 
