@@ -16,7 +16,7 @@ from unbraid.model.exact.rational import Exact
 from unbraid.model.exact.transfer import pivots
 
 # Elimination was measured to be the quicker for up to this many rows.
-MAX_ELIMINATED_ROWS = 16
+MAX_ELIMINATED_ROWS = 10
 # A fraction is believed if it is this many bits shorter than the modulus, which chance hardly ever brings.
 SPARE_BITS = 40
 # The modulus grows by this factor in length between two attempts at the fractions.
