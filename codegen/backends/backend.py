@@ -8,6 +8,9 @@ from typing import ClassVar
 
 from unbraid.model.program import DTYPES
 
+# Of a line of 110 characters, this leaves room for the name that a sum is given.
+SUM_WIDTH = 72
+
 
 class Helper(StrEnum):
     """An operation for which a template may have to define a function."""
@@ -24,8 +27,15 @@ class Helper(StrEnum):
     SUBTRACT = auto()
 
 
-def in_lines(terms: Sequence[str], count: int) -> list[str]:
-    return [" ".join(terms[k : k + count]) for k in range(0, len(terms), count)]
+def in_lines(terms: Sequence[str]) -> list[str]:
+    """The terms of a sum, as many to a line as fit."""
+    lines: list[str] = []
+    for term in terms:
+        if lines and len(lines[-1]) + len(term) < SUM_WIDTH:
+            lines[-1] += f" {term}"
+        else:
+            lines.append(term)
+    return lines
 
 
 @dataclass(frozen=True)

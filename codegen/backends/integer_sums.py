@@ -11,7 +11,6 @@ from unbraid.model.program import INT_MAX, Program
 
 # After this shift the result is the upper word of the sum, which costs nothing to take.
 WORD_BITS = 32
-TERMS_PER_LINE = 2
 
 
 class IntegerSums:
@@ -75,7 +74,7 @@ class IntegerSums:
         return terms
 
     def _narrowed(self, terms: Sequence[str], shift: int, *, safe: bool) -> str:
-        lines = in_lines(terms, TERMS_PER_LINE)
+        lines = in_lines(terms)
         if safe:
             self.helpers |= {Helper.ROUND} if shift else set()
             return self.language.fitting(lines, shift)

@@ -11,7 +11,6 @@ from unbraid.codegen.backends.integer_sums import IntegerSums
 from unbraid.codegen.text import commented
 from unbraid.model.program import STORED, Kind, Port, Program, Role, Value
 
-TERMS_PER_LINE = 3
 # The state's array that holds the outputs from one step to the next.
 OUTPUT_ARRAY = "u"
 # With its indentation and its marks, a comment then fits a line of 110 characters.
@@ -172,7 +171,7 @@ class _Writer:
     def _unique(self, name: str) -> str:
         name = name[:LONGEST_NAME].rstrip("_")
         self.uses[name.lower()] += 1
-        return name if (count := self.uses[name.lower()]) == 1 else f"{name}_v{count}"
+        return name if (count := self.uses[name.lower()]) == 1 else f"{name}_n{count}"
 
     def _name(self, value: Value) -> str:
         if value.kind is Kind.TAP and not value.name:
@@ -230,7 +229,7 @@ class _Writer:
                 terms.append(f"- {term}" if weight < 0 else f"+ {term}")
             else:
                 terms.append(f"-{term}" if weight < 0 else term)
-        return language.continued(in_lines(terms or [language.literal(0)], TERMS_PER_LINE))
+        return language.continued(in_lines(terms or [language.literal(0)]))
 
     def _lookup(self, value: Value, row: str, *sources: str) -> str:
         language = self.language
@@ -245,7 +244,7 @@ class _Writer:
         if self.integers:
             return self.integers.lookup(len(self.texts), weights, sources)
         first, *more = (f"({weight} * {source})" for weight, source in zip(weights, sources, strict=True))
-        return language.continued([first, *(f"+ {term}" for term in more)])
+        return language.continued(in_lines([first, *(f"+ {term}" for term in more)]))
 
     def _blend(self, first: str, second: str, share: str, *, bits: int) -> str:
         if self.integers:

@@ -120,7 +120,12 @@ class _Naming:
             lag = float(np.dot([1] if k in taps else values[k].numbers, [values[j].numbers[0] for j in read]))
             if w := self._in_equations(self.blocks[k], lag, sent.meaning if sent else ""):
                 self.words.taps |= dict.fromkeys(read, w)
-                late = Multiple(w, w, sent.factor if sent else 0.0)
+                # The feedforward numbers its delays anew.
+                late = Multiple(
+                    f"forward_{w}" if self.blocks[k] == self.parts.forward else w,
+                    w,
+                    sent.factor if sent else 0.0,
+                )
                 self._rename(k, late.name, f"{late}; its delay in samples is {lag:.6g}")
             elif k in between:
                 self._rename(k, f"{stem}_late", f"{sent or stem}, delayed by {lag:.6g} samples")
