@@ -13,7 +13,8 @@ from unbraid.model.schedule.position import Position, varies
 # A state that moves by more than this share per sample may be computed in one sum, which saves an addition.
 # Its pole's distance from 1 then loses at most five bits to the rounding of the coefficient.
 FOLD_ABOVE = 0.03
-HEADING = "Difference equations"  # Of the block that holds a section's values.
+HEADING = "Difference equations"  # Of the block that holds a section's values,
+HEADING_AHEAD = "Outputs, from the new states"  # and of those that follow its `advance`.
 
 
 class Section:
@@ -64,7 +65,7 @@ class Section:
         self.known |= dict(enumerate(inputs, len(self.states) + first))
 
     def outputs(self, rows: Sequence[int] | None = None) -> list[int]:
-        with self.builder.block(HEADING):
+        with self.builder.block(HEADING_AHEAD if self.samples_advanced else HEADING):
             return [self._column(self.width + row) for row in rows or range(self.output_count)]
 
     def advance(self) -> None:

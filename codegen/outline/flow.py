@@ -1,5 +1,7 @@
 """What each value of a program is made of, while no limit acts."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
@@ -15,20 +17,34 @@ class Flow:
 
     The columns are r, y, the measured disturbances, what each limit takes away, and the memory of the values
     `inside`: their states and the taps of their delay lines. `columns` has the position of each.
+
+    With tracking, a step first ends the last sample, and then computes the values `ahead`, which are of this
+    one. Each form is in the terms of its own sample, so that the two halves can be compared.
     """
 
-    def __init__(self, program: Program, inside: list[int]) -> None:
-        self.program, values = program, program.values
+    def __init__(self, program: Program, inside: list[int], ahead: set[int]) -> None:
+        self.program, self.ahead, values = program, ahead, program.values
+        self.states = [k for k in inside if values[k].kind is Kind.STATE]
+        self.news = {state: self.chosen(program.updates[state]) for state in self.states}
+        taps = [k for k in inside if values[k].kind is Kind.TAP]
+        fixed = {(values[k].slot, self.lag(k)): k for k in reversed(taps) if not values[k].sources}
+        # For each tap, the first that reads the same delay.
+        self.twins = {k: k if values[k].sources else fixed[values[k].slot, self.lag(k)] for k in taps}
         vectors = {k: port.vector for k in program.given if (port := values[k].port)}
         letters = {k: vector for k, vector in vectors.items() if vector in ("r", "y", "d")}
         letters |= dict.fromkeys(program.in_role(Role.APPLIED).values(), "excess")
-        letters |= {k: "memory" for k in inside if values[k].kind in (Kind.STATE, Kind.TAP)}
+        letters |= dict.fromkeys([*self.states, *self.twins.values()], "memory")
         self.columns, self.letters = list(letters), np.array(list(letters.values()))
         self.r, self.y, self.d, self.excess, self.memory = (
             self.letters == letter for letter in ("r", "y", "d", "excess", "memory")
         )
         self.taps = np.array([values[k].kind is Kind.TAP for k in self.columns])
-        self.forms = self._forms()
+        self.forms = self._forms({})
+        if ahead:  # The first half reads states that hold the signals of the last sample.
+            kept = {
+                state: self.forms[new] for state, new in program.updates.items() if state not in self.news
+            }
+            self.forms = self._forms({k: form for k, form in kept.items() if not form[self.memory].any()})
         self.scheduled: set[int] = set()  # The values whose forms move with a schedule.
         for k, value in enumerate(values):
             if value.kind in (Kind.LOOKUP, Kind.BLEND) or not self.scheduled.isdisjoint(value.sources):
@@ -40,10 +56,19 @@ class Flow:
         for column in np.flatnonzero(self.memory):
             k = self.columns[column]
             self.written[column] = self.forms[
-                self.pushes[values[k].slot] if self.taps[column] else program.updates[k]
+                self.pushes[values[k].slot] if self.taps[column] else self.news[k]
             ]
         # Whether a column depends on another in the course of time. Each depends on itself.
         self.follows = np.isfinite(shortest_path(self.written != 0, unweighted=True))
+
+    def chosen(self, position: int) -> int:
+        """The value that selections pass on there in a running loop."""
+        value = self.program.values[position]
+        return self.chosen(value.sources[2]) if value.kind is Kind.SELECT else position
+
+    def lag(self, tap: int) -> int:
+        """In samples. A tap that is ahead reads a line that has moved on by one."""
+        return int(self.program.values[tap].numbers[0]) + (tap in self.ahead)
 
     def driven_by(self, columns: Array) -> Array:
         return np.asarray(self.follows[:, columns].any(axis=1))
@@ -57,12 +82,18 @@ class Flow:
         letter = self.letters[column]
         return f"{letter}{np.count_nonzero(self.letters[: column + 1] == letter)}"
 
-    def _forms(self) -> Array:
+    def _forms(self, known: Mapping[int, Array]) -> Array:
         forms = np.zeros((len(self.program.values), len(self.columns)))
         forms[self.columns, range(len(self.columns))] = 1
+        forms[list(self.twins)] = forms[list(self.twins.values())]
+        for k, form in known.items():
+            forms[k] = form
+        renewed = {new: state for state, new in self.news.items()}
+        first_ahead = min(self.ahead, default=len(forms))
         for k, value in enumerate(self.program.values):
             if value.sources and value.kind is not Kind.TAP:
-                slopes, sources = self._slopes(value), forms[list(value.sources)]
+                read = [renewed.get(j, j) if k >= first_ahead else j for j in value.sources]
+                slopes, sources = self._slopes(value), forms[read]
                 total = slopes @ sources
                 forms[k] += np.where(np.abs(total) > CANCELLED * (np.abs(slopes) @ np.abs(sources)), total, 0)
         return forms

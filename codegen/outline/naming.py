@@ -12,13 +12,13 @@ from unbraid.codegen.outline.flow import Flow, ratio
 from unbraid.codegen.outline.order import arranged
 from unbraid.codegen.outline.words import Multiple, Words
 from unbraid.model.program import KEPT, STORED, Kind, Program
-from unbraid.model.section import HEADING
+from unbraid.model.section import HEADING, HEADING_AHEAD
 
 # The equations give a delay to four digits.
 SAME_DELAY = 1e-3
 _DELAY_EQUATION = re.compile(r"(w\d+) = (?:exp\(-(\d+\.?\d*(?:e[+-]\d+)?) s\)|z\^-(\d+\.?\d*)) (.*)")
 # How a `Section` names a value: what it is, and an ending if it only helps to interpolate that.
-_SECTION_NAME = re.compile(r"(x\d+_[a-z]+|[a-z]+\d+|)(.*)")
+_SECTION_NAME = re.compile(r"(x\d+_[a-z]+|[a-z]+\d+|.*)(.*)")
 
 
 def outlined(program: Program, diagram: Diagram, dt: float) -> Program:
@@ -29,12 +29,12 @@ def outlined(program: Program, diagram: Diagram, dt: float) -> Program:
     sections = [value.block for value in program.values if value.block[-1:] == (HEADING,)]
     if not sections:
         return program
-    inside = [k for k, value in enumerate(program.values) if value.block == sections[0]]
-    parts = Parts(Flow(program, inside), diagram)
+    ahead = {k for k, value in enumerate(program.values) if value.block == (*sections[0][:-1], HEADING_AHEAD)}
+    inside = [k for k, value in enumerate(program.values) if value.block == sections[0] or k in ahead]
+    parts = Parts(Flow(program, inside, ahead), diagram)
     named = _Naming(parts, inside, dt)
-    return arranged(
-        replace(program, values=tuple(named.values)), named.blocks, parts.order, set(named.serves)
-    )
+    program = replace(program, values=tuple(named.values))
+    return arranged(program, named.blocks, parts.order, set(named.serves), ahead)
 
 
 class _Naming:
@@ -43,6 +43,7 @@ class _Naming:
         self.program = program = parts.flow.program
         self.values = list(program.values)
         self.blocks = {self.flow.columns[column]: block for column, block in parts.blocks.items()}
+        self.blocks |= {tap: self.blocks[twin] for tap, twin in self.flow.twins.items()}
         self.counts: Counter[str] = Counter()
         self.stems: dict[int, str] = {}  # Of the names that belong to a state or a push.
         self.serves: dict[int, int] = {}  # The one state or push for which a value is computed.
@@ -51,6 +52,10 @@ class _Naming:
         for k, value in enumerate(self.values):
             for source in value.sources:
                 self.users[source].add(k)
+        for (
+            new
+        ) in self.flow.news.values():  # Those that come after the section only store it, or read the state.
+            self.users[new] &= set(inside) - self.flow.ahead
         self.roots = self._roots()
         self._name_states()
         for push in self.flow.pushes.values():
@@ -64,6 +69,13 @@ class _Naming:
         for k, root in self.roots.items():
             self._rename(k, self.values[root].name + self._name_parts(k)[1])
         self._move_notes_up()
+        for k in set(inside) - self.flow.ahead if self.flow.ahead else ():
+            # The signals of the last sample, as against the states that they lead to.
+            if (
+                all(self.values[j].kind not in KEPT for j in (k, self.serves.get(k, k)))
+                and k not in self.stems
+            ):
+                self._rename(k, f"last_{self.values[k].name}", self.values[k].note)
 
     def _name_parts(self, k: int) -> tuple[str, ...]:
         match = _SECTION_NAME.fullmatch(self.program.values[k].name)
@@ -94,7 +106,7 @@ class _Naming:
                 self._rename(k, self.blocks[k].stem)
             if self.values[k].kind in STORED:
                 state = k if k in self.stems else self.program.compensated_by(k)
-                self.kept_in[self.program.updates[k]].add(state)
+                self.kept_in[self.flow.chosen(self.program.updates[k])].add(state)
 
     def _name_line(self, push: int) -> None:
         values, form = self.program.values, self.flow.forms[push]
@@ -108,16 +120,23 @@ class _Naming:
             self._rename(push, stem, f"Delay line, driven by {self.words.sources(form, block)}")
         for k in taps:
             self.words.taps[k] = f"delayed {sent.meaning}" if sent else stem
-            self._rename(k, f"{stem}_ago{values[k].numbers[0]}")
-        # A delay is one tap, or is interpolated between two.
-        between = {user for k in taps for user in self.users[k] if values[user].name.startswith("delayed")}
-        for k in sorted(between | {k for k in taps if self.users[k] - between}):
-            read = [k] if k in taps else [source for source in values[k].sources if source in taps]
+            self._rename(k, f"{stem}_ago{self.flow.lag(k)}")
+        # A delay is one tap, or is interpolated between two. With manual loops, a tap first passes a
+        # selection.
+        passed = {k: k for k in taps} | {
+            j: k for k in taps for j in self.users[k] if values[j].kind is Kind.SELECT
+        }
+        for k in passed.keys() - taps:
+            self.blocks[k] = self.blocks[passed[k]]
+            self._rename(k, f"{self.values[passed[k]].name}_valid")
+        between = {user for k in passed for user in self.users[k] if values[user].name.startswith("delayed")}
+        for k in sorted(between | {k for k in passed if self.users[k] - between - passed.keys()}):
+            read = [passed[j] for j in ([k] if k in passed else values[k].sources) if j in passed]
             self.blocks[k] = self.blocks[read[0]]
             if values[read[0]].sources:
                 self._rename(k, f"{stem}_late", f"{sent or stem}, with the delay that the schedule gives")
                 continue
-            lag = float(np.dot([1] if k in taps else values[k].numbers, [values[j].numbers[0] for j in read]))
+            lag = float(np.dot([1] if k in passed else values[k].numbers, list(map(self.flow.lag, read))))
             if w := self._in_equations(self.blocks[k], lag, sent.meaning if sent else ""):
                 self.words.taps |= dict.fromkeys(read, w)
                 # The feedforward numbers its delays anew.

@@ -10,22 +10,27 @@ Rank = tuple[int, int]
 
 
 def arranged(
-    program: Program, blocks: Mapping[int, Block], order: Sequence[Block], updating: set[int]
+    program: Program, blocks: Mapping[int, Block], order: Sequence[Block], updating: set[int], ahead: set[int]
 ) -> Program:
     """First what leads to the plant's inputs, and then the values that are `updating` the memory.
 
-    `blocks` is by position. The values that have none keep their headings and their order.
+    If there are values `ahead`, all the others end the last sample, and come first. `blocks` is by position.
+    The values that have none keep their headings and their order.
     """
     values = list(program.values)
     ranks: list[Rank] = [(-1 if value.kind in KEPT else k, 0) for k, value in enumerate(values)]
     computed = sorted(k for k in blocks if values[k].kind not in KEPT)
     late = set(updating)
     for k in computed:
+        place = order.index(blocks[k])
+        if ahead:
+            ranks[k] = (computed[-1] if k in ahead else computed[0], place)
+            continue
         if any(j in late or (j not in blocks and ranks[j][0] > computed[0]) for j in values[k].sources):
             late.add(k)
         # A block is updated before those that it reads, so that few old states have to be kept.
-        place = order.index(blocks[k])
         ranks[k] = (computed[-1], -place) if k in late else (computed[0], place)
+    aside, when = (set(computed) - ahead, "the last sample") if ahead else (late, "the next sample")
 
     # Equations stand where their block first appears. Those of a block that never does are in merged sums.
     shown = {line for k in computed for line in blocks[k].equations}
@@ -37,7 +42,7 @@ def arranged(
     for k in positions:
         if k in blocks and values[k].kind not in KEPT:
             if ranks[k] != last:
-                title = blocks[k].title + (": the next sample" if k in late else "")
+                title = blocks[k].title + (f": {when}" if k in aside else "")
                 lines = waiting.pop(blocks[k], ())
                 heading = "\n".join([title, *["With p at rest:"] * bool(lines and program.steering), *lines])
             values[k] = values[k]._replace(block=(*values[k].block[:-1], heading))
