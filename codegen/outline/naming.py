@@ -52,9 +52,8 @@ class _Naming:
         for k, value in enumerate(self.values):
             for source in value.sources:
                 self.users[source].add(k)
-        for (
-            new
-        ) in self.flow.news.values():  # Those that come after the section only store it, or read the state.
+        # What comes after the update only stores a new state, or reads it as the state.
+        for new in self.flow.news.values():
             self.users[new] &= set(inside) - self.flow.ahead
         self.roots = self._roots()
         self._name_states()
@@ -69,12 +68,13 @@ class _Naming:
         for k, root in self.roots.items():
             self._rename(k, self.values[root].name + self._name_parts(k)[1])
         self._move_notes_up()
-        for k in set(inside) - self.flow.ahead if self.flow.ahead else ():
-            # The signals of the last sample, as against the states that they lead to.
-            if (
-                all(self.values[j].kind not in KEPT for j in (k, self.serves.get(k, k)))
-                and k not in self.stems
-            ):
+        if self.flow.ahead:
+            self._mark_last_sample()
+
+    def _mark_last_sample(self) -> None:
+        """Its signals, but not the states and delay lines that they lead to."""
+        for k in set(self.inside) - self.flow.ahead - self.stems.keys():
+            if self.values[self.serves.get(k, k)].kind not in KEPT:
                 self._rename(k, f"last_{self.values[k].name}", self.values[k].note)
 
     def _name_parts(self, k: int) -> tuple[str, ...]:
@@ -121,8 +121,12 @@ class _Naming:
         for k in taps:
             self.words.taps[k] = f"delayed {sent.meaning}" if sent else stem
             self._rename(k, f"{stem}_ago{self.flow.lag(k)}")
-        # A delay is one tap, or is interpolated between two. With manual loops, a tap first passes a
-        # selection.
+        self._name_delays(taps, stem, sent)
+
+    def _name_delays(self, taps: list[int], stem: str, sent: Multiple | None) -> None:
+        """Each is one tap of a line, or is interpolated between two."""
+        values = self.program.values
+        # With manual loops, a tap first passes a selection.
         passed = {k: k for k in taps} | {
             j: k for k in taps for j in self.users[k] if values[j].kind is Kind.SELECT
         }
