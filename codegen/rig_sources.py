@@ -119,9 +119,9 @@ class PlantSource:
         values = list(made.values)
         for k, port in zip(made.having(Kind.INPUT), self._ports("u", "d"), strict=True):
             values[k] = values[k]._replace(port=port)
-        # Names must be unique in C, but a row that is needed before and after the update has only one.
+        # A value must not hide an argument of the step, such as y. The name of a push is that of its line.
         for k, value in enumerate(values):
-            if value.sources:
+            if value.sources and value.kind is not Kind.PUSH:
                 values[k] = value._replace(name=f"v{k}")
         return replace(made, values=tuple(values))
 

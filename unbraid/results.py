@@ -388,12 +388,15 @@ class Design(Shown):
     @property
     def _diagram(self) -> Diagram:
         plant, forward = self.problem.plant, self.feedforward
+        # A stored design may have been edited, so that its equations are no longer those of its loops.
+        stated = self.equations[: len(self.loops)] == tuple(map(str, self.loops))
+        known = stated and all(loop.output in plant.outputs for loop in self.loops)
         return Diagram(
             layout=self.layout,
             formulas=self.formulas,
             # The equations are not those of a controller that was designed anew on the sampled plant.
             equations=() if self._redesigned else self.equations,
-            loops=[plant.outputs.index(loop.output) for loop in self.loops],
+            loops=[plant.outputs.index(loop.output) for loop in self.loops] if known else (),
             feedforward=equations(forward[: plant.shape[1], :], "d", "g") if forward else (),
             modal=self.realization == "sections" and not self._scheduled,
             sensor=bool(self.problem.sensor),
