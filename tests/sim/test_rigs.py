@@ -43,7 +43,7 @@ def test_the_code_of_another_design_is_replaced_and_broken_code_is_named(tmp_pat
         ("*(volatile int *)0x70000000 = 1;", "fails in the emulator"),
     ):
         source.write_text(
-            text.replace("    const float dr0", f"#ifdef __arm__\n{damage}\n#endif\n    const float dr0")
+            text.replace("    const float dr1", f"#ifdef __arm__\n{damage}\n#endif\n    const float dr1")
         )
         with pytest.raises(unbraid.RigError, match=message):
             unbraid.pil(wood_berry, tmp_path, SHORT)
