@@ -74,6 +74,10 @@ class Backend(ABC):
     def member(self, array: str) -> str:
         """How the step reaches an array of the controller's state."""
 
+    def temporary(self, name: str) -> str:
+        """What the language calls a value of the step."""
+        return name
+
     def element(self, array: str, index: int | str) -> str:
         """The index counts from zero. It is a number or an expression."""
         return f"{array}[{index}]"

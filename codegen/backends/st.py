@@ -59,6 +59,10 @@ class StructuredText(Backend):
     def member(self, array: str) -> str:
         return f"state_{array}"
 
+    def temporary(self, name: str) -> str:
+        """The prefix keeps it from being a reserved word, or one of the block's own names."""
+        return f"t_{name}"
+
     def element(self, array: str, index: int | str) -> str:
         names = {"r": self.references, "y": self.measurements}.get(array)
         return names[int(index)] if names else super().element(array, index)

@@ -68,7 +68,8 @@ class Block:
         source, problem = self.source, self.source.problem
         plain = StructuredText(source.name, source.program.precision)
         step, arrays = source.step(source.in_c), source.arrays | source.cleared
-        taken = {name.lower() for name in (*step.temporaries, *step.tables, *map(plain.member, arrays))}
+        own = (*map(plain.temporary, step.temporaries), *step.tables, *map(plain.member, arrays))
+        taken = {name.lower() for name in own}
         measured = [""] * problem.sensor.shape[0] if problem.sensor else problem.plant.outputs
         return (
             identifiers(problem.plant.outputs, ["sp"], "y", taken)

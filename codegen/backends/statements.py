@@ -164,7 +164,7 @@ class _Writer:
             self._add(self.language.comment(line))
 
     def _define(self, name: str, expression: str) -> str:
-        self.temporaries.append(name := self._unique(name))
+        self.temporaries.append(name := self.language.temporary(self._unique(name)))
         self._add(self.language.define(name, expression))
         return name
 
