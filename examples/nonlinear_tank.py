@@ -25,9 +25,13 @@ def filling(levels, volts):
     return (np.r_[straight + out[2:], detour[::-1]] - out) / AREAS
 
 
+def measuring(levels, volts):
+    return SENSOR * levels[:2]
+
+
 tank = unbraid.NonlinearPlant(
     filling,
-    lambda levels, volts: SENSOR * levels[:2],
+    measuring,
     x0=[12.6, 13.0, 4.8, 4.9],
     u0=[3.15, 3.15],
     inputs=["pump1", "pump2"],

@@ -22,7 +22,8 @@ class Tuning:
     inversion: Inversion
     decoupler: System  # From r to [u; y].
     fastest: tuple[float, ...]  # The time constants for which the feedback was tuned.
-    smoothing: tuple[float, ...] = ()  # The time constant of one more lag in each channel, or 0.
+    times: tuple[float, ...]  # Those of the decoupler.
+    smoothing: tuple[float, ...]  # The time constant of one more lag in each channel, or 0.
     feedback: Tuned | None = None  # None if the decoupler's model serves as the feedback.
 
 

@@ -94,7 +94,7 @@ class Schedule:
         ]
         if self.moves:
             settles = all(np.isfinite(errors).all() for errors in self.moves.values())
-            outcome = "settles after" if settles else "does NOT settle after all"
+            outcome = "settles after" if settles else "does NOT settle after some of the"
             lines.append(f"{outcome} ramps and jumps across the range; that is simulation, not proof")
         return "\n".join(lines)
 

@@ -17,7 +17,7 @@ from scipy.optimize import linear_sum_assignment
 from unbraid.model.errors import UnsupportedError
 from unbraid.model.lti import loop
 from unbraid.model.lti.matrices import Array, block_diag, equilibrate, rest_point
-from unbraid.model.lti.stability import is_stable
+from unbraid.model.lti.stability import is_stable, rates
 from unbraid.model.lti.system import System
 from unbraid.model.schedule.grid import Grid, Point
 
@@ -51,9 +51,15 @@ def mixed(systems: Sequence[System], weights: Array) -> System:
     return System(A, B, C, D, delays=delays, dt=first.dt, inputs=first.inputs, outputs=first.outputs)
 
 
-def filters_in_line(grid: Grid, systems: Sequence[System], start: Point) -> list[System]:
-    """For stable parts of a controller. At rest, their states keep their values when the parameters move."""
-    return _in_line(grid, systems, start, at_rest=True)
+def filters_in_line(
+    grid: Grid, systems: Sequence[System], start: Point, *, exactly: bool = False
+) -> list[System]:
+    """For stable parts of a controller. At rest, their states keep their values when the parameters move.
+
+    They do so as nearly as they can, or else `exactly`. Then a gain at rest that all points share holds
+    between them too.
+    """
+    return _in_line(grid, systems, start, at_rest=True, exactly=exactly)
 
 
 def plants_in_line(grid: Grid, systems: Sequence[System], start: Point) -> list[System]:
@@ -66,12 +72,14 @@ def have_one_form(systems: Sequence[System]) -> bool:
     return len({(system.order, len(system.delays)) for system in systems}) == 1
 
 
-def _in_line(grid: Grid, systems: Sequence[System], start: Point, *, at_rest: bool) -> list[System]:
+def _in_line(
+    grid: Grid, systems: Sequence[System], start: Point, *, at_rest: bool, exactly: bool = False
+) -> list[System]:
     zones: list[dict[int, System]] = []
     for k, earlier in grid.outward(start):
-        for zone in sorted(zones, key=lambda zone: not zone.keys() & set(earlier)):
-            others = [zone[other] for other in earlier if other in zone] or [_nearest(zone, grid, k)]
-            if found := _like(others, systems[k], at_rest):
+        for zone in zones:
+            others = [zone[other] for other in earlier if other in zone]
+            if others and (found := _like(others, systems[k], at_rest, exactly)):
                 zone[k] = found
                 break
         else:
@@ -98,24 +106,38 @@ def _share_of(zone: dict[int, System], grid: Grid, k: int) -> System:
     return edge.mapped(np.zeros((edge.shape[0],) * 2), np.eye(edge.shape[1]))
 
 
-def _like(neighbours: list[System], system: System, at_rest: bool) -> System | None:
+def _like(neighbours: list[System], system: System, at_rest: bool, exactly: bool) -> System | None:
     """The system in line with its neighbours, or None."""
     model = neighbours[0]
     if not have_one_form([model, system]):
         return None
-    points = _compared_at(model, system)
+    points = _compared_at(model, system, near_rest=at_rest)
     system = _with_lines_like(model, system, points, at_rest)
-    candidates = list(_with_states_like(model, system, points, at_rest))
-    misses = [max(_miss(other, one, points) for other in neighbours) for one in candidates]
+    candidates = [
+        one
+        for one in _with_states_like(model, system, points, at_rest)
+        if not exactly or _rests_like(model, one)
+    ]
+    if not candidates:
+        return None
+    misses = [
+        max(_miss(other, one, _compared_at(other, one, near_rest=at_rest)) for other in neighbours)
+        for one in candidates
+    ]
     k = 0 if misses[0] <= 2 * misses[-1] + WORTH_MIXING else -1
-    if at_rest and _drifts(model, candidates[k]) and not _drifts(model, candidates[-1]):
-        k = -1
     halfway = mixed([model, candidates[k]], np.full(2, 0.5))
     return candidates[k] if misses[k] <= IN_LINE and (not at_rest or is_stable(halfway)) else None
 
 
-def _compared_at(*systems: System) -> Array:
-    speeds, dt = loop.speeds(*systems), systems[0].dt
+def _compared_at(first: System, second: System, *, near_rest: bool) -> Array:
+    """Without `near_rest`, they stay clear of a pole that moves far for its size, as at a change of sign."""
+    speeds, dt = loop.speeds(first, second), first.dt
+    if not near_rest:
+        poles = [np.sort_complex(rates(one.resolvent.poles, dt)) for one in (first, second)]
+        moves = np.abs(poles[0] - poles[1])
+        speeds = speeds.clip(
+            min=BEYOND_SPEEDS**2 * moves[moves > np.abs(poles).min(axis=0) / 2].max(initial=0)
+        )
     ends = np.array([speeds.min(), BEYOND_SPEEDS * speeds.max()]).clip(max=np.pi / dt if dt else np.inf)
     s = DIRECTION * np.geomspace(ends[0] / BEYOND_SPEEDS, ends[1], COMPARED_POINTS)
     return np.asarray(np.exp(s * dt) if dt else s)
@@ -132,12 +154,15 @@ def _miss(first: System, second: System, points: Array) -> float:
     return max(miss - ROUND_OFF, 0) / max(distance, ROUND_OFF)
 
 
-def _drifts(first: System, second: System) -> bool:
-    """Whether a gain at rest that both systems share is another between them. It would leave an offset."""
-    halfway = mixed([first, second], np.full(2, 0.5))
-    a, b, between = (one(rest_point(one.dt)).real for one in (first, second, halfway))
-    shared = np.abs(a - b) <= ROUND_OFF * np.maximum(np.abs(a), 1)
-    return bool((np.abs(between - a) > ROUND_OFF * np.maximum(np.abs(a), 1))[shared].any())
+def _rests_like(first: System, second: System) -> bool:
+    """Whether their states and delay lines hold the same values at rest, each for its own size in motion."""
+    inner = _inner(first), _inner(second)
+    a, b = (one(rest_point(one.dt)).real for one in inner)
+    sizes = np.abs(inner[0](_compared_at(first, second, near_rest=True))).max(axis=0, initial=0) + np.abs(a)
+    columns = equilibrate(sizes)[1] if sizes.size else 1
+    return bool(
+        (np.abs(a - b) * columns <= ROUND_OFF * (sizes * columns).max(axis=1, keepdims=True, initial=0)).all()
+    )
 
 
 def _inner(system: System) -> System:
@@ -171,8 +196,8 @@ def _scales(wanted: Array, rows: Array, wanted_first: Array, first: Array) -> Ar
 
 
 def _with_lines_like(model: System, system: System, points: Array, at_rest: bool) -> System:
-    """The delay lines in the model's order, and each scaled to carry what the model's does."""
-    (p, m), n, count = system.shape, system.order, len(system.delays)
+    """The delay lines in the model's order, and in a controller scaled to carry what the model's do."""
+    (p, m), count = system.shape, len(system.delays)
     if not count:
         return system
     ports = [System(*one.matrices, dt=one.dt)(points) for one in (model, system)]
@@ -183,17 +208,21 @@ def _with_lines_like(model: System, system: System, points: Array, at_rest: bool
     )
     gaps = np.abs(np.log(model.delays[:, None] / system.delays))
     order = linear_sum_assignment(WORTH_MIXING * gaps - _likeness(*sent) - _likeness(*effects))[1]
-    # With the same delays, since a shift in time is no difference of scale.
-    delays = np.empty(count)
-    delays[order] = model.delays
-    inner = _inner(model), _inner(System(*system.matrices, delays=delays, dt=system.dt))
-    wanted, carried = (_as_rows(one(points)[:, n:]) for one in inner)
-    firsts = [one(rest_point(one.dt)).real[n:] if at_rest else one.D[n : n + count, :m] for one in inner]
-    scale = _scales(wanted, carried[order], firsts[0], firsts[1][order])
+    scale = _line_scales(model, system, order, points) if at_rest else np.ones(count)
     left = block_diag(np.eye(p), scale[:, None] * np.eye(count)[order])
     right = block_diag(np.eye(m), np.eye(count)[:, order] / scale)
     A, B, C, D = system.matrices
     return System(A, B @ right, left @ C, left @ D @ right, delays=system.delays[order], dt=system.dt)
+
+
+def _line_scales(model: System, system: System, order: Array, points: Array) -> Array:
+    """They are compared with the same delays, since a shift in time is no difference of scale."""
+    delays, n = np.empty(len(order)), system.order
+    delays[order] = model.delays
+    inner = _inner(model), _inner(System(*system.matrices, delays=delays, dt=system.dt))
+    wanted, carried = (_as_rows(one(points)[:, n:]) for one in inner)
+    rests = [one(rest_point(one.dt)).real[n:] for one in inner]
+    return _scales(wanted, carried[order], rests[0], rests[1][order])
 
 
 def _with_states_like(model: System, system: System, points: Array, at_rest: bool) -> Iterator[System]:

@@ -22,3 +22,13 @@ class ScheduledController:
 
     def feedforward(self, point: Point) -> System | None:
         return mixed(self.feedforwards, self.grid.weights(point)) if self.feedforwards else None
+
+    def without(self, k: int) -> "ScheduledController":
+        """Without point k of its one parameter."""
+        kept = [j for j in range(len(self.controllers)) if j != k]
+        return ScheduledController(
+            Grid(self.grid.names, (tuple(self.grid.axes[0][j] for j in kept),)),
+            tuple(self.controllers[j] for j in kept),
+            tuple(one for j, one in enumerate(self.feedforwards) if j != k),
+            self.steady_gains[kept],
+        )

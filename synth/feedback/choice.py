@@ -29,6 +29,7 @@ GAIN_FACTORS = (1.0, 0.5, 0.2, 0.05)
 # Other filters at one point of a schedule must run beside those of the rest, so they have to be this much
 # better.
 NEW_FORM_PREMIUM = 1.5
+INTERPOLATED_ROOM = 1.02  # A feedback that is tuned anew differs from its neighbours, so a near miss is kept.
 
 
 def optimized_feedback(optimizer: Optimizer, region: Region) -> Tuned | None:
@@ -51,15 +52,24 @@ def optimized_feedback(optimizer: Optimizer, region: Region) -> Tuned | None:
     return min(found, key=lambda tuned: tuned.rank, default=None)
 
 
-def continued_feedback(optimizer: Optimizer, region: Region, start: Tuned, plant: System) -> Tuned | None:
+def continued_feedback(
+    optimizer: Optimizer, region: Region, start: Tuned, plant: System | None
+) -> Tuned | None:
     """The feedback `start` of a nearby `plant`, with its filters kept and its gains tuned anew.
 
-    If it does not meet the limits as well as it did there, a new one may take its place.
+    If it does not meet the limits as well as it did there, a new one may take its place. Without
+    a `plant`, it is interpolated for this one, and stays as it is if it meets them.
     """
     model, structure = optimizer.model, start.structure
     enough = NEARLY_MET * max(start.excess, 1)
+    if not plant and not region.forbidden_poles(loop.closed(model.plant, structure.system())):
+        excess = model.score(structure.response(model.grid)).excess
+        if excess <= INTERPOLATED_ROOM * enough:
+            return start
     # Gains that make this plant answer as the other did, around the crossover.
-    here, there = (one.frequency_response(model.speeds.min() * AIMED_AT) for one in (model.plant, plant))
+    here, there = (
+        one.frequency_response(model.speeds.min() * AIMED_AT) for one in (model.plant, plant or model.plant)
+    )
     here, there = (
         np.vstack([*G.real * model.rows[:, None], *G.imag * model.rows[:, None]]) for G in (here, there)
     )

@@ -35,6 +35,9 @@ ASSUMED_SAMPLE = 0.03
 WEAK_INPUT = 0.1
 # With one degree of freedom, channels are slowed by these factors until the loop is robust.
 SLOWDOWNS = 1.4 ** np.arange(12)
+# The tuning of a channel is not smooth in the plant. Between the points of a schedule, the interpolated time
+# constant is therefore kept, unless the channel asks for this many times as long a one.
+KEPT_WITHIN = 3.0
 
 
 @dataclass(frozen=True)
@@ -42,8 +45,8 @@ class Guide:
     """What one point of a schedule takes over from the others, so that all have one form and like speeds."""
 
     allowance: Allowance | None = None
-    neighbour: Synthesis | None = None
-    plant: System | None = None  # The neighbour's, from u to z.
+    near: Tuning | None = None
+    plant: System | None = None  # Its plant, from u to z. None if `near` is interpolated for this very point.
 
 
 NO_GUIDE = Guide()
@@ -70,6 +73,11 @@ def close_loop(
     tuned = [
         rounded_up(time * slowdown) for time in times or time_constants(problem, inversion, guide.allowance)
     ]
+    if guide.near and not guide.plant:
+        tuned = [
+            own if own > KEPT_WITHIN * near else rounded_up(near)
+            for own, near in zip(tuned, guide.near.fastest, strict=True)
+        ]
     if problem.options.dof == 2:
         made = _two_degrees(problem, inversion, tuned, guide)
     elif not region_of(problem).forbidden_poles(problem.measured_plant):
@@ -111,19 +119,15 @@ def _two_degrees(problem: Problem, inversion: Inversion, tuned: list[float], gui
     decoupler = inversion.decoupler(tuned)
     model = tuning_model(problem, channel_speeds(problem, decoupler.model), _used_inputs(problem, decoupler))
     optimizer = Optimizer(model, decoupler.model.frequency_response(model.grid))
-    times, smoothing, near = (
-        chosen_times(problem, tuned),
-        [0.0] * p,
-        guide.neighbour and guide.neighbour.tuning,
-    )
-    if near and near.feedback and guide.plant:
+    times, smoothing, near = chosen_times(problem, tuned), [0.0] * p, guide.near
+    if near and near.feedback:
         found = continued_feedback(optimizer, region, near.feedback, guide.plant)
     else:
         found = optimized_feedback(optimizer, region)
     if found and problem.options.time_constant is None:
-        if near and guide.neighbour:  # The same choices, so that the decoupler keeps its form.
-            shares = np.divide([guide.neighbour.time_constants, near.smoothing or smoothing], near.fastest)
-            times, smoothing = (shares * tuned).tolist()
+        if near:  # The same choices, so that the decoupler keeps its form.
+            shares = np.array([near.times, near.smoothing]) / near.fastest
+            times, smoothing = ([float(f"{time:.3g}") for time in row] for row in shares * tuned)
         else:
             times, smoothing = calm_times(
                 optimizer, decoupler.model, found.structure.system(), tuned, inversion.lag_orders
@@ -154,6 +158,7 @@ def _two_degrees(problem: Problem, inversion: Inversion, tuned: list[float], gui
             inversion=inversion,
             decoupler=decoupler.model,
             fastest=tuple(tuned),
+            times=tuple(times),
             smoothing=tuple(smoothing),
             feedback=found,
         ),
@@ -208,7 +213,13 @@ def _internal_model(
         layout="internal model",
         parts=((decoupler.model[:m, :], "v", "u"), (identity, "e", "c")),
         notes=decoupler.notes,
-        tuning=Tuning(inversion=inversion, decoupler=decoupler.model, fastest=tuple(times)),
+        tuning=Tuning(
+            inversion=inversion,
+            decoupler=decoupler.model,
+            fastest=tuple(times),
+            times=tuple(times),
+            smoothing=(0.0,) * p,
+        ),
     )
 
 

@@ -38,15 +38,20 @@ def assembled(grid: Grid, designs: Sequence[LocalDesign], start: Point) -> Sched
 
     def in_line(models: list[System]) -> list[System]:
         measured = [as_measured_by(one.problem, model) for one, model in zip(designs, models, strict=True)]
+        rows = slice(m, None)
+        # What is expected of the measurements must be right at rest between the points too, or an offset
+        # stays.
         if not any(len(model.delays) for model in measured):
-            return filters_in_line(grid, measured, start)
-        # What a delay line of the inputs holds at rest changes with the point. Apart, it cannot leave an
-        # offset.
-        parts = (
-            filters_in_line(grid, [model[rows, :] for model in measured], start)
-            for rows in (slice(m), slice(m, None))
-        )
-        return [stacked(*pair) for pair in zip(*parts, strict=True)]
+            joint = filters_in_line(grid, measured, start, exactly=True)
+            if joint[0].order == measured[0].order:
+                return joint
+        # That can always be had for a single input.
+        columns = [
+            filters_in_line(grid, [_least(model[rows, j]) for model in measured], start, exactly=True)
+            for j in range(measured[0].shape[1])
+        ]
+        inputs = filters_in_line(grid, [model[:m, :] for model in measured], start)
+        return [stacked(own, side_by_side(parts)) for own, *parts in zip(inputs, *columns, strict=True)]
 
     decouplers = in_line([one.tuning.decoupler for one in designs])
     feedbacks = [one.tuning.feedback.structure.system() for one in designs if one.tuning.feedback]
@@ -67,6 +72,12 @@ def assembled(grid: Grid, designs: Sequence[LocalDesign], start: Point) -> Sched
     rest = rest_point(decouplers[0].dt)
     gains = [np.array([one(rest).real[:m] for one in blocks]) for blocks in (decouplers, forwards) if blocks]
     return ScheduledController(grid, tuple(controllers), tuple(forwards), np.concatenate(gains, axis=2))
+
+
+def _least(column: System) -> System:
+    """Without the states that only round-off ties to it."""
+    least = column.minimal()
+    return modal(least) if least.order < column.order else column
 
 
 def _feedbacks_in_line(grid: Grid, feedbacks: list[System], start: Point) -> list[System]:

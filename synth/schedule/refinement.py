@@ -27,7 +27,7 @@ from unbraid.synth.feedforward import any_inversion, cancellations
 from unbraid.synth.methods import auto
 from unbraid.synth.methods.candidates import decouplable
 from unbraid.synth.schedule.assembly import LocalDesign, assembled
-from unbraid.synth.synthesis import APPROXIMATE, Synthesis
+from unbraid.synth.synthesis import APPROXIMATE, Synthesis, Tuning
 
 # What interpolation may add to the interaction: a quarter of the usual settling band, which leaves room for
 # sampling. To what a feedforward leaves it may add the whole band, since the feedback is there to take it.
@@ -90,17 +90,20 @@ class _Designer:
         )
 
     def refined(self) -> ScheduledSynthesis:
-        grid, start = self._first_grid, self.problem.point
+        grid, coarser, start = self._first_grid, None, self.problem.point
         while True:
             for k, _ in grid.outward(start):
                 if grid.points[k] not in self._designs:
-                    self._design(grid, grid.points[k])
+                    self._design(grid, grid.points[k], coarser)
             designs = [self._designs[point] for point in grid.points]
             schedule = assembled(grid, designs, start)
-            finer = self._finer(grid, self._shortfalls(schedule))
+            finer = self._finer(grid, dict(self._shortfalls(schedule, self._tried(grid))))
             if finer == grid:
-                return ScheduledSynthesis(schedule, self._designs[grid.nearest(start)], self._notes(grid))
-            grid = finer
+                schedule = self._thinned(schedule)
+                return ScheduledSynthesis(
+                    schedule, self._designs[grid.nearest(start)], self._notes(schedule.grid)
+                )
+            grid, coarser = finer, grid
 
     @cached_property
     def _first_grid(self) -> Grid:
@@ -147,11 +150,36 @@ class _Designer:
             if made.tuning and _figures(problem, made.controller, None).interaction <= APPROXIMATE:
                 yield made
 
-    def _design(self, grid: Grid, point: Point) -> None:
+    def _interpolated(self, grid: Grid, point: Point) -> Tuning:
+        """The feedback is that of the nearest point, unless all those around have the same filters."""
+        weights = grid.weights(point)
+        around = [self._designs[grid.points[k]].tuning for k in np.flatnonzero(weights)]
+        weights, nearest = weights[weights > 0], self._designs[grid.nearest(point)].tuning
+        fastest, times, smoothing = (
+            tuple((weights @ [getattr(one, key) for one in around]).tolist())
+            for key in ("fastest", "times", "smoothing")
+        )
+        feedback, tuned = nearest.feedback, [one.feedback for one in around if one.feedback]
+        if (
+            feedback
+            and len(tuned) == len(around)
+            and all(one.structure.bank is feedback.structure.bank for one in tuned)
+        ):
+            gains, lags = (
+                np.tensordot(weights, [getattr(one.structure, key) for one in tuned], 1)
+                for key in ("gains", "lags")
+            )
+            excess = max(one.excess for one in tuned)
+            feedback = replace(feedback, structure=feedback.structure.tuned(gains, lags), excess=excess)
+        return replace(nearest, fastest=fastest, times=times, smoothing=smoothing, feedback=feedback)
+
+    def _design(self, grid: Grid, point: Point, coarser: Grid | None) -> None:
         problem, guide = self._local(point), Guide(self._allowance)
         if self._designs:
             near = self._designs[grid.nearest(point, list(self._designs))]
-            guide = replace(guide, neighbour=near.synthesis, plant=near.problem.measured_plant)
+            guide = replace(guide, near=near.tuning, plant=near.problem.measured_plant)
+        if coarser:
+            guide = replace(guide, near=self._interpolated(coarser, point), plant=None)
         self._limits_at(point)  # Its error says where it arose.
         try:
             found = list(itertools.islice(self._candidates(point, guide), self.skipped + 1))
@@ -168,9 +196,29 @@ class _Designer:
             forwards = cancellations(problem, made.tuning.inversion, made.tuning.decoupler, made.controller)
         self._designs[point] = LocalDesign(problem, made, made.tuning, forwards)
 
-    def _shortfalls(self, schedule: ScheduledController) -> dict[Point, float]:
-        """For each point that is tried between the grid's: the largest ratio of a figure to its goal."""
-        grid, table = schedule.grid, self.problem.table
+    def _thinned(self, schedule: ScheduledController) -> ScheduledController:
+        """Without the points that halving only passed on its way to an abrupt change."""
+        if len(schedule.grid.axes) > 1:  # A whole line of points would have to go at once.
+            return schedule
+        for point in [point for point in schedule.grid.points if point not in self._first_grid.points]:
+            points = schedule.grid.points
+            k = points.index(point)
+            thinner = schedule.without(k)
+            near = [point, *(at for at in self._tried(thinner.grid) if points[k - 1] < at < points[k + 1])]
+            if all(ratio <= 1 for _, ratio in self._shortfalls(thinner, near)):
+                schedule = thinner
+        return schedule
+
+    def _tried(self, grid: Grid) -> list[Point]:
+        """A table's models are interpolated too, so the plant has a kink at each of them."""
+        table = self.problem.table.grid.points if self.problem.table else ()
+        return grid.divided(TRIED_PARTS[len(grid.axes)]).points + [
+            at for at in table if grid.including(at) != grid
+        ]
+
+    def _shortfalls(self, schedule: ScheduledController, tried: list[Point]) -> Iterator[tuple[Point, float]]:
+        """For each of those between the grid's points: the largest ratio of a figure to its goal."""
+        grid = schedule.grid
 
         def figures(point: Point) -> Figures:
             return _figures(self.problem.at(point), schedule.controller(point), schedule.feedforward(point))
@@ -178,10 +226,6 @@ class _Designer:
         for point in grid.points:
             if point not in self._figures:
                 self._figures[point] = figures(point)
-        tried = grid.divided(TRIED_PARTS[len(grid.axes)]).points
-        # A table's models are interpolated too, so the plant has a kink at each of them.
-        tried += [point for point in (table.grid.points if table else ()) if grid.including(point) != grid]
-        found = {}
         for point in tried:
             around = [grid.points[k] for k in np.flatnonzero(grid.weights(point))]
             if len(around) > 1:
@@ -192,8 +236,7 @@ class _Designer:
                     own.static_error + STATIC_ERROR,
                     ADDED_SENSITIVITY * own.remainder + ADDED_REMAINDER,
                 )
-                found[point] = float(np.max(np.divide(figures(point), goals)))
-        return found
+                yield point, float(np.max(np.divide(figures(point), goals)))
 
     def _finer(self, grid: Grid, shortfalls: dict[Point, float]) -> Grid:
         """With the cells halved that fall short, the worst first.

@@ -149,7 +149,7 @@ class _Choice:
     def protected(self, draft: Design, sampled: dict[Point, SampledLoop]) -> Iterator[Design]:
         """With each anti-windup that works at all points: first the best at the parameters' own values."""
         problem, own = self.problem, self.problem.point
-        if np.isinf(problem.input_limits).all():
+        if not problem.needs_anti_windup:
             yield draft
             return
         schedule = discretize_schedule(problem, self.schedule, draft.sample_time, draft.discretization)
