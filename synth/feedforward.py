@@ -294,7 +294,7 @@ class _Column:
         cancelled, whole = self._cancels(forward), self._step_peaks(self.load)
         left = self._step_peaks(self.problem.plant, forward)
         parts = [
-            f"A unit step still moves {names[i]!r} by up to {left[i]:.2g}, against {whole[i]:.2g} with no "
+            f"A unit step still moves {names[i]!r} by about {left[i]:.2g}, against {whole[i]:.2g} with no "
             f"control, since {self._reason(i)}."
             for i in np.flatnonzero(~cancelled).tolist()
         ]
@@ -321,6 +321,11 @@ class _Column:
     def _step_peaks(self, system: System, forward: System | None = None) -> Array:
         """The largest size of each output in a unit step. With `forward`, of system forward + the load."""
         span = STEP_SPAN * (1 / loop.speeds(self.load, self.decoupler).min() + self._times.max())
+        # The differences below round off a corner, so an early peak shows best in a shorter span.
+        spans = [span] if self.load.dt else [span, span / STEP_SPAN, span / STEP_SPAN**2]
+        return np.asarray(np.max([self._peaks_within(part, system, forward) for part in spans], axis=0))
+
+    def _peaks_within(self, span: float, system: System, forward: System | None) -> Array:
         step = self.load.dt or span / STEP_POINTS
         count = 2 * int(np.clip(span / step / 2, 1, STEP_POINTS * STEP_SPAN))
         z = np.exp((STEP_DAMPING + 2j * np.pi * np.arange(count // 2 + 1)) / count)
