@@ -80,7 +80,9 @@ def dense(design, cpu):
     p, m = sampled.D.shape
     files = {"peer.c": DENSE.format(**matrices), "peer.h": PEER_HEADER.format(sampled.order, p, m)}
     core = Cortex(
-        files | cortex_adaptor(SimpleNamespace(name="peer", fixed=False, setters={})), cpu, (4 * m, 0, 4 * p)
+        files | cortex_adaptor(SimpleNamespace(name="peer", fixed=False, setters={}, operated={})),
+        cpu,
+        (4 * m, 0, 4 * p),
     )
     core.start()
     for signals in np.random.default_rng(0).normal(size=(4, m)):

@@ -133,8 +133,8 @@ class PlantSource:
         return [Port(vector, k) for vector in vectors for k in range(len(self.signals.get(vector, ())))]
 
     @property
-    def lines(self) -> list[int]:
-        return list(self.program.line_lengths.values())
+    def lines(self) -> dict[str, int]:
+        return self.step.delay_lines
 
 
 def fmu_sources(source: Source | PlantSource, files: dict[str, str]) -> tuple[str, dict[str, str]]:
@@ -145,6 +145,11 @@ def fmu_sources(source: Source | PlantSource, files: dict[str, str]) -> tuple[st
     inputs, outputs = ([variables[key] for key in group] for group in keys)
     told = [] if is_plant else [variables["d"][k] for k in source.problem.measured_columns]
     inputs += [group for group in (variables["p"], told) if group]
+    if isinstance(source, Source):
+        inputs += [
+            _operated(key, variables["z" if source.problem.sensor else "y"], variables["u"])
+            for key in source.operated
+        ]
     units = sorted({variable.unit for group in inputs + outputs for variable in group} - {""})
     context = {
         "c": source,
@@ -199,6 +204,28 @@ def _variables(problem: Problem) -> dict[str, list[Variable]]:
         ]
         for key, (what, names, units, levels) in groups.items()
     }
+
+
+def _operated(vector: str, measurements: list[Variable], inputs: list[Variable]) -> list[Variable]:
+    """A setting of manual loops or of tracking. A flag is set if it is positive."""
+    if vector == "tracked":
+        return [Variable(vector, "", 0.0, "set while the inputs named actual are to be used")]
+    about = {
+        "manual": "set for manual:",
+        "value": "in manual:",
+        "fault": "set if bad:",
+        "actual": "as the actuator got it:",
+    }
+    is_flag = vector in ("manual", "fault")
+    return [
+        Variable(
+            f"{vector}.{one.name[2:]}",
+            "" if is_flag else one.unit,
+            0.0 if is_flag else one.level,
+            f"{about[vector]} {one.about}",
+        )
+        for one in (measurements if vector == "fault" else inputs)
+    ]
 
 
 def _for_xml(text: str) -> str:

@@ -34,10 +34,10 @@ from unbraid.model.lti.matrices import Array, block_diag, rest_point
 from unbraid.model.lti.negligible import without_negligible_lags
 from unbraid.model.lti.stability import is_stable
 from unbraid.model.lti.system import System
-from unbraid.model.scenario import Scenario, StudyPlan, in_order, parameter_factors
+from unbraid.model.scenario import EVENTS, Periods, Scenario, StudyPlan, in_order, parameter_factors
 from unbraid.model.schedule.grid import Point, in_words
 from unbraid.model.schedule.table import Local, ModelTable, checked_ranges
-from unbraid.model.selection import PER_SIGNAL, Selection, chosen_names, named_signals
+from unbraid.model.selection import PER_SIGNAL, Selection, chosen_names, named_signals, part_of
 from unbraid.model.settings import Options, Target
 from unbraid.model.signals import Signal
 from unbraid.model.uncertainty.description import Uncertainty
@@ -147,6 +147,8 @@ class Problem:
     _table: Mapping[str, Any] = field(default_factory=dict, repr=False)
     # The models of a schedule, if they are given point by point.
     _models: ModelTable | None = field(default=None, repr=False)
+    # The input whose moves by hand are the last of the disturbances.
+    _by_hand: int | None = field(default=None, repr=False)
     # The problem from which [design] outputs and inputs have selected this one.
     _whole: "Problem | None" = field(default=None, repr=False, compare=False)
     simplifications: tuple[str, ...] = field(default=(), init=False, repr=False)
@@ -326,8 +328,41 @@ class Problem:
             systems = models(self._table, self.plant.dt, parameter_values(parameters))
             parts = dict(zip(("plant", "sensor", "disturbance"), systems, strict=True))
         parts["plant"] = parts["plant"].named(self.plant.inputs, self.plant.outputs)
+        if self._by_hand is not None:
+            own = (
+                parts
+                if self._models
+                else parts | {"u0": self.u0, "d0": self.d0 and np.array(self.d0)[:-1].tolist()}
+            )
+            parts |= _with_input_as_disturbance(own, self._by_hand)
         fixed: dict[str, Any] = {"schedule": {}, "_models": None, "scenarios": ()}
         return replace(self, **parts, **fixed, parameters=parameters, uncertainty=uncertainty)
+
+    def in_manual(self, by_hand: int, let_go: int | None, sample_time: float) -> "Problem":
+        """Internal. The part that stays in automatic without an input and an output of this selected problem.
+
+        That input is a measured disturbance to it.
+        """
+        (p, m), whole = self.plant.shape, self.unselected
+        rest = Selection((p, m), [i for i in range(p) if i != let_go], [j for j in range(m) if j != by_hand])
+        names = {
+            side: [getattr(self.plant, side)[k] for k in getattr(rest, side)]
+            for side in ("outputs", "inputs")
+        }
+        own: dict[str, Any] = {"method": "auto", "structure": "diagonal", "dof": 2, **names}
+        name, column = self.plant.inputs[by_hand], self.selection.inputs[by_hand]
+        name += " by hand" * (name in self.disturbance_labels)
+        return replace(
+            whole,
+            **_with_input_as_disturbance(whole.local._asdict(), column),
+            disturbance_names=(*self.disturbance_labels, name),
+            measured=(*self.measured, name),
+            scenarios=(),
+            controller=None,
+            options=replace(self.options, **own, **rest.settings(self.options)),
+            target=replace(self.target, manual=False, sample_time=sample_time, **rest.settings(self.target)),
+            _by_hand=column,
+        ).selected
 
     @property
     def local(self) -> Local:
@@ -503,6 +538,7 @@ class Problem:
             self.check_parameters(scenario.parameters)
             parameter_factors(scenario.factors, self.parameters)
             self._check_course(scenario)
+            self.scenario_events(scenario)
             self.sensor_errors(scenario)
             input_limits(scenario, self.plant.shape[1])
 
@@ -534,6 +570,15 @@ class Problem:
             in_order(scenario.disturbances, "disturbances", *names),
         )
 
+    def scenario_events(self, scenario: Scenario) -> dict[str, list[Periods]]:
+        """Internal. For each of `EVENTS`, the periods of each input or output."""
+        found = {}
+        for key, side in EVENTS.items():
+            names = getattr(self.plant, side)
+            numbered = [f"{'u' if side == 'inputs' else 'y'}{k + 1}" for k in range(len(names))]
+            found[key] = in_order(getattr(scenario, key), key, names, numbered)
+        return found
+
     def sensor_errors(self, scenario: Scenario) -> tuple[Array, Array]:
         """Internal. The noise and the resolution of each measurement."""
         count = (self.sensor or self.plant).shape[0]
@@ -554,6 +599,11 @@ class Problem:
             }
             target = replace(target, **given)
         return input_limits(target, self.plant.shape[1])
+
+    @property
+    def needs_anti_windup(self) -> bool:
+        """Internal. Whether the actuators may get other inputs than the controller asks for."""
+        return self.target.tracking or bool(np.isfinite(self.input_limits).any())
 
     @cached_property
     def input_noise_limits(self) -> Array:
@@ -617,6 +667,16 @@ class Problem:
         if isinstance(structure, str):
             return {"diagonal": np.eye(p), "lower": np.tri(p), "upper": np.tri(p).T}[structure] > 0
         return block_diag(*(np.ones((size, size)) for size in structure)) > 0
+
+
+def _with_input_as_disturbance(model: Mapping[str, Any], column: int) -> dict[str, Any]:
+    """The disturbance and d0 of a model, with a column of its plant after their own."""
+    plant, load = model["plant"], model["disturbance"]
+    more, levels = part_of(plant, range(plant.shape[0]), [column]), np.zeros(load.shape[1] if load else 0)
+    if load:
+        more = realize(load.exact.beside(more.exact)) if load.exact and more.exact else added(load, more)
+    u0 = np.zeros(plant.shape[1]) + (model["u0"] or 0)
+    return {"disturbance": more, "d0": [*(levels + (model["d0"] or 0)).tolist(), float(u0[column])]}
 
 
 def time_unit_named(given: Any) -> str:

@@ -72,6 +72,8 @@ class Role(Enum):
     UPPER_LIMIT = auto()
     LARGEST_MOVE = auto()  # What the rate limit allows in one sample.
     APPLIED = auto()  # The input, within its limits.
+    TRIED = auto()  # A value for the input that is within its limits too, but may not be the one applied.
+    COUNT = auto()  # A flag or a counter, which is a whole number in any precision.
 
 
 class Value(NamedTuple):
@@ -311,18 +313,33 @@ class Builder:
         return [self._add(Value(Kind.INPUT, f"{name}[{k}]", port=Port(name, k))) for k in range(count)]
 
     def settings(self, vector: str, levels: ArrayLike) -> list[int]:
-        return [
+        """Those that an earlier call has made are not made again."""
+        made = [
+            k
+            for k, v in enumerate(self.values)
+            if v.kind is Kind.SETTING and v.port and v.port.vector == vector
+        ]
+        return made or [
             self._add(Value(Kind.SETTING, "", numbers=self._rounded([level]), port=Port(vector, k)))
             for k, level in enumerate(np.asarray(levels))
         ]
 
-    def at_start(self, name: str, source: int) -> int:
-        """What the source was in the first sample after a start; zero if there has been none."""
+    @property
+    def starting(self) -> int:
+        """The flag of the first sample after a start."""
         if self.fresh is None:
             self.fresh = self._add(Value(Kind.STATE, "fresh", numbers=np.zeros(1), role=Role.FRESH))
             self.updates[self.fresh] = self.number(Kind.CONSTANT, "", 0)
+        return self.fresh
+
+    def at_start(self, name: str, source: int) -> int:
+        """What the source was in the first sample after a start; zero if there has been none."""
+        return self.latched(name, self.starting, source)
+
+    def latched(self, name: str, condition: int, source: int) -> int:
+        """What the source was when the condition last held; zero until it has."""
         kept = self.number(Kind.STATE, "at_start")
-        self.updates[kept] = self.select(name, self.fresh, source, kept)
+        self.updates[kept] = self.select(name, condition, source, kept)
         return self.updates[kept]
 
     def number(self, kind: Kind, name: str, number: float = 0.0) -> int:
@@ -415,11 +432,11 @@ class Builder:
         upper = self.clamp(f"{name}_high", self.sum(f"{name}_up", [previous, reach], [1, 1]), least, most)
         return lower, upper
 
-    def program(self, outputs: Sequence[int]) -> Program:
-        """Without the values that no output needs."""
+    def program(self, outputs: Sequence[int], shown: Sequence[int] = ()) -> Program:
+        """Without the values that no output needs, but for the states that the status is `shown` from."""
         pushes = {value.slot: k for k, value in enumerate(self.values) if value.kind is Kind.PUSH}
         given = [k for k, value in enumerate(self.values) if value.kind in (Kind.INPUT, Kind.SETTING)]
-        needed, pending = set(), [*outputs, *given]
+        needed, pending = set(), [*outputs, *shown, *given]
         while pending:
             if (k := pending.pop()) not in needed:
                 needed.add(k)

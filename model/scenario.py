@@ -25,6 +25,9 @@ MAX_RUNS = 1_000_000
 VARIED = ("gain", "time_constant", "delay")
 ACTUATOR_GAIN = "actuator_gain"
 TUNED = ("time_constant", "max_sensitivity")
+# What may happen to a signal for a time, and the side of the plant that the signal is on.
+EVENTS = {"manual": "inputs", "stuck": "inputs", "sensor_faults": "outputs"}
+Periods = tuple[dict[str, Any], ...]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -45,6 +48,16 @@ class Scenario:
         a signal whose values are the parameter's own, not deviations, and the run starts at rest at the first
         of them. It may also be the name of an output, whose measurement is then the parameter. One that is
         left out follows the output of its own name, or else keeps its value.
+    manual
+        By the name of an input, when it is in manual: ``{"at": 10, "until": 50, "value": 0.2}``, or a list of
+        such periods. `value` is a signal that adds to the operating point; without one the input stays where
+        it is. The design needs `manual`.
+    stuck
+        By the name of an input, the periods in which its actuator does not move. A design with `tracking` is
+        told what the actuators get.
+    sensor_faults
+        By the name of an output, the periods in which its measurement is not valid. The design needs
+        `manual`. The loop then drops to manual, and stays there until a period of `manual` ends.
     duration, step
         The step is that of the simulation. A sample time must be a multiple of it.
     noise, quantization, seed
@@ -76,6 +89,9 @@ class Scenario:
     references: Any = ()
     disturbances: Any = ()
     schedule: Mapping[str, Any] = field(default_factory=dict)
+    manual: Mapping[str, Any] = field(default_factory=dict)
+    stuck: Mapping[str, Any] = field(default_factory=dict)
+    sensor_faults: Mapping[str, Any] = field(default_factory=dict)
     duration: float | None = None
     step: float | None = None
     noise: Numbers | None = None
@@ -96,6 +112,8 @@ class Scenario:
         for key in ("references", "disturbances"):
             object.__setattr__(self, key, signals(getattr(self, key), key))
         object.__setattr__(self, "schedule", courses(self.schedule))
+        for key in EVENTS:
+            object.__setattr__(self, key, events_of(getattr(self, key), key))
         for key in ("duration", "step"):
             if getattr(self, key) is not None:
                 real_number(getattr(self, key), key, above=0)
@@ -212,6 +230,28 @@ def courses(given: Any, folder: Path = Path()) -> dict[str, Signal | str]:
     for name, item in _table(given, "schedule", "{speed = 100}").items():
         with located(f"schedule, {name}"):
             found[name] = item if isinstance(item, str) else signal(item, folder)
+    return found
+
+
+def events_of(given: Any, what: str, folder: Path = Path()) -> dict[str, Periods]:
+    """One of a scenario's `EVENTS`."""
+    found, keys = {}, ("at", "until", "value") if what == "manual" else ("at", "until")
+    for name, items in _table(given, what, "{steam = {at = 10, until = 50}}").items():
+        periods: list[dict[str, Any]] = []
+        with located(f"{what}, {name}"):
+            for item in items if is_list(items) else [items]:
+                period = respelt(_table(item, "A period", "{at = 10, until = 50}"), keys)
+                for key in period.keys() - set(keys):
+                    raise InputError(f"a period has no key {key!r}. {suggestion(key, keys)}")
+                period["at"] = real_number(period.get("at", 0), "at", least=0)
+                if "until" in period:
+                    period["until"] = real_number(period["until"], "until", above=period["at"])
+                if "value" in period:
+                    period["value"] = signal(period["value"], folder)
+                if periods and period["at"] < periods[-1].get("until", math.inf):
+                    raise InputError("a period begins before the last one has ended. Give them in order.")
+                periods.append(period)
+        found[name] = tuple(periods)
     return found
 
 

@@ -129,6 +129,10 @@ class Target:
         How fast each input may move, in its own unit per time unit.
     y_max
         The largest magnitude of each output and of its reference, in the output's unit.
+    manual
+        Whether the code lets an operator put inputs in manual, and drops a loop whose sensor fails.
+    tracking
+        Whether the code can be told what the actuators really got.
     """
 
     sample_time: float | None = None
@@ -139,6 +143,8 @@ class Target:
     u_max: Numbers | None = None
     rate_max: Numbers | None = None
     y_max: Numbers | None = None
+    manual: bool = False
+    tracking: bool = False
 
     def _checked(self, plant: System) -> "Target":
         outputs, inputs = plant.shape
@@ -160,7 +166,12 @@ class Target:
             raise InputError(
                 'precision = "fixed" scales its numbers from the ranges. Give u_min, u_max and y_max.'
             )
+        for key in ("manual", "tracking"):
+            if not isinstance(getattr(self, key), bool):
+                raise InputError(f"{key} must be true or false.")
         return Target(
+            manual=self.manual,
+            tracking=self.tracking,
             sample_time=step,
             prewarp=warp,
             discretization=method,

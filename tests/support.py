@@ -1,8 +1,10 @@
 """What several test files share: paths, the judge, and the generated code as a callable."""
 
 import ctypes
+import functools
 import json
 import os
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -115,10 +117,16 @@ class CController:
     def __init__(self, folder, name, inputs, dtype):
         need_tool("gcc")
         size = folder / "size.c"
-        # In fixed point the two functions are inline, so they are reached through a table.
+        calls = list(
+            dict.fromkeys(
+                re.findall(rf"int {name}_(start|step|track|set_[a-z]+)\(", (folder / f"{name}.h").read_text())
+            )
+        )
+        # In fixed point the functions are inline, so they are reached through a table.
         size.write_text(
             f'#include "{name}.h"\nconst unsigned long state_size = sizeof({name}_state);\n'
-            f"void (*const table[])(void) = {{(void (*)(void)){name}_start, (void (*)(void)){name}_step}};\n"
+            "void (*const table[])(void) = "
+            f"{{{', '.join(f'(void (*)(void)){name}_{call}' for call in calls)}}};\n"
         )
         sources = [folder / f"{name}.c", size]
         subprocess.run(["gcc", *STRICT, "-fPIC", "-shared", *sources, "-o", folder / "lib.so"], check=True)
@@ -126,19 +134,30 @@ class CController:
         # Filled with NaN, so that anything that init misses will show.
         self.state = ctypes.create_string_buffer(b"\xff" * ctypes.c_ulong.in_dll(library, "state_size").value)
         library[f"{name}_init"](self.state)
-        self.starter, self.function = map(
-            ctypes.CFUNCTYPE(ctypes.c_int), (ctypes.c_void_p * 2).in_dll(library, "table")
-        )
+        table = (ctypes.c_void_p * len(calls)).in_dll(library, "table")
+        self.calls = dict(zip(calls, map(ctypes.CFUNCTYPE(ctypes.c_int), table), strict=True))
         self.inputs, self.dtype = inputs, dtype
 
-    def start(self, *signals):
-        arrays = [np.array(signal, self.dtype) for signal in signals]
-        self.status = self.starter(self.state, *(a.ctypes.data_as(ctypes.c_void_p) for a in arrays))
+    def call(self, function, *arguments):
+        """Lists go as arrays. Returns the last argument, which the step fills."""
+        held = [np.array(item, self.dtype) if np.ndim(item) else item for item in arguments]
+        real = ctypes.c_float if self.dtype is np.float32 else ctypes.c_double
+        given = (
+            item.ctypes.data_as(ctypes.c_void_p)
+            if np.ndim(item)
+            else item
+            if type(item) is int
+            else real(item)
+            for item in held
+        )
+        self.status = self.calls[function](self.state, *given)
+        return held[-1]
+
+    def __getattr__(self, function):
+        return functools.partial(self.call, function)
 
     def step(self, r, y):
-        arrays = [np.array(r, self.dtype), np.array(y, self.dtype), np.zeros(self.inputs, self.dtype)]
-        self.status = self.function(self.state, *(a.ctypes.data_as(ctypes.c_void_p) for a in arrays))
-        return arrays[2]
+        return self.call("step", r, y, np.zeros(self.inputs))
 
 
 def c_and_python(design, folder):

@@ -46,7 +46,7 @@ if TYPE_CHECKING:
     from unbraid.model.problem import Problem
     from unbraid.model.scenario import Scenario
     from unbraid.model.uncertainty.description import Uncertainty
-    from unbraid.results import Build, Code, Design, Robustness, WorstPlant
+    from unbraid.results import Build, Code, Design, ManualMode, Robustness, WorstPlant
     from unbraid.rigs import RigResult, hil, pil, sil
     from unbraid.schedule import Schedule
     from unbraid.sim.loops import Loop
@@ -88,7 +88,7 @@ _HOMES = {
     "model.problem": ["Problem"],
     "model.scenario": ["Scenario"],
     "model.uncertainty.description": ["Uncertainty"],
-    "results": ["Build", "Code", "Design", "Robustness", "WorstPlant"],
+    "results": ["Build", "Code", "Design", "ManualMode", "Robustness", "WorstPlant"],
     "rigs": ["RigResult", "hil", "pil", "sil"],
     "schedule": ["Schedule"],
     "sim.loops": ["Loop"],
@@ -118,6 +118,7 @@ __all__ = [
     "Footprint",
     "InputError",
     "Loop",
+    "ManualMode",
     "Margins",
     "MissingToolError",
     "NonlinearPlant",

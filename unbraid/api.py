@@ -185,6 +185,8 @@ def design(
     u_max: Numbers | None = None,
     rate_max: Numbers | None = None,
     y_max: Numbers | None = None,
+    manual: bool | None = None,
+    tracking: bool | None = None,
 ) -> Design:
     """Design a decoupling controller with integral action, and verify it.
 
@@ -248,6 +250,11 @@ def design(
     y_max
         The largest magnitude to be expected of each output and its reference, in the output's unit: one
         number, or one for each output.
+    manual
+        Let an operator put any one input, or all, in manual. The other loops then get a design of their own.
+    tracking
+        Let the caller say what the actuators really got, so that an override or a stuck valve winds nothing
+        up.
 
     Returns
     -------
@@ -295,6 +302,8 @@ def design(
         u_max=u_max,
         rate_max=rate_max,
         y_max=y_max,
+        manual=manual,
+        tracking=tracking,
     )
     return first_verified(chosen)
 
@@ -584,7 +593,7 @@ def compare(problem: Any, *, methods: Sequence[str] = METHOD_NAMES) -> Compariso
     (['inverted'], ['compensator'])
     """
     chosen, designs, refusals = _problem(problem), {}, {}
-    chosen = chosen.at(chosen.point) if chosen.schedule else chosen
+    chosen = (chosen.at(chosen.point) if chosen.schedule else chosen).updated(manual=False, tracking=False)
     failures: list[DesignError] = []
     for method in [methods] if isinstance(methods, str) else methods:
         try:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from unbraid.codegen.backends.source import Source
 from unbraid.codegen.footprint import Footprint
+from unbraid.codegen.lowering.assembly import AUTOMATIC, Mode, Operation
 from unbraid.codegen.lowering.discretize import discretize, discretize_feedforward, discretize_schedule
 from unbraid.codegen.lowering.governor import Governor
 from unbraid.codegen.lowering.realization import Frozen, Realization
@@ -207,6 +208,35 @@ class Robustness:
         return f"none stated; a noise of 1 on each measurement would give the inputs {inputs}"
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ManualMode:
+    """What the controller does while one input is in manual.
+
+    Attributes
+    ----------
+    let_go
+        The name of the output that is paired with that input, and is then not controlled. A spare input has
+        None.
+    design
+        The verified `Design` of the other loops, to which that input is a measured disturbance. It is None if
+        there is none, and the other inputs are then held.
+    reason
+        Why there is none, or "".
+
+    Examples
+    --------
+    >>> import unbraid
+    >>> design = unbraid.design([["2/(5*s+1)", "1/(4*s+1)"], [0, "1/(3*s+1)"]], manual=True)
+    >>> mode = design.manual_modes["u2"]
+    >>> mode.let_go, mode.design.problem.plant.outputs
+    ('y2', ('y1',))
+    """
+
+    let_go: str | None
+    design: "Design | None" = None
+    reason: str = ""
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Design(Shown):
     """A controller, with its evidence.
@@ -268,6 +298,8 @@ class Design(Shown):
         If the problem has one: a `Schedule` with the points and the figures along the range. The controller
         and the figures above are then those at the values under [parameters]; the warnings cover the whole
         range.
+    manual_modes
+        With `manual` under [target]: a `ManualMode` for each input, by its name.
 
     Examples
     --------
@@ -303,6 +335,8 @@ class Design(Shown):
     rounding_error: float = 0.0
     feedforward: System | None = None
     schedule: Schedule | None = None
+    manual_modes: Mapping[str, ManualMode] = field(default_factory=dict)
+    _is_operated: bool = False  # Whether the code has the modes and the tracking that the target asks for.
     _scheduled: ScheduledController | None = None
     # Of a scheduled design: itself with the parameters standing at their own values. And of that: its code.
     _nominal: "Design | None" = None
@@ -363,7 +397,34 @@ class Design(Shown):
             self._governor,
             self.feedforward and discretize_feedforward(self.feedforward, *how),
             self._scheduled and discretize_schedule(self.problem, self._scheduled, *how),
+            self._operation if self._is_operated else AUTOMATIC,
         )
+
+    @property
+    def _operation(self) -> Operation:
+        outputs = self.problem.plant.outputs
+        modes = (
+            Mode(
+                outputs.index(mode.let_go) if mode.let_go else None,
+                mode.design._realization.blueprint if mode.design else None,
+            )
+            for mode in self.manual_modes.values()
+        )
+        return Operation(self.problem.target.tracking, tuple(modes))
+
+    @property
+    def _mode_sentences(self) -> list[str]:
+        sentences = []
+        for j, mode in enumerate(self.manual_modes.values()):
+            let_go = (
+                f"y[{self.problem.plant.outputs.index(mode.let_go)}] is let go"
+                if mode.let_go
+                else "no output is let go"
+            )
+            sentences.append(
+                f"With u[{j}] in manual, {let_go}{'' if mode.design else ', and no other input moves'}."
+            )
+        return sentences
 
     @cached_property
     def _loop(self) -> Loop:
@@ -383,6 +444,7 @@ class Design(Shown):
             self._realization.protection,
             VERSION,
             self._diagram,
+            modes=self._mode_sentences,
         )
 
     @property

@@ -68,6 +68,7 @@ class Source:
     anti_windup: str  # In words, or empty if the inputs are not limited.
     version: str
     diagram: Diagram = field(default_factory=Diagram)
+    modes: Sequence[str] = ()  # A sentence on each input in manual.
     _steps: dict[Backend, Statements] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def files(self, vectors: Vectors) -> dict[str, str]:
@@ -144,7 +145,11 @@ class Source:
     @property
     def cleared(self) -> dict[str, int]:
         """The arrays that are zero at rest."""
-        arrays = {name: size for name, size in self.arrays.items() if name not in (*self._levels, *SETTERS)}
+        arrays = {
+            name: size
+            for name, size in self.arrays.items()
+            if name not in (*self._levels, *self.program.settings)
+        }
         return arrays | self.lines
 
     @cached_property
@@ -161,7 +166,28 @@ class Source:
     @property
     def setters(self) -> dict[str, str]:
         """Those of `SETTERS` that this design has, in the order in which a rig sends their vectors."""
-        return {vector: SETTERS[vector] for vector in self.program.settings}
+        return {vector: word for vector, word in SETTERS.items() if vector in self.program.settings}
+
+    @property
+    def manual(self) -> bool:
+        """Whether it has the settings "manual", "value" and "fault", the states "dropped" and "holding"."""
+        return "manual" in self.program.settings
+
+    @property
+    def tracking(self) -> bool:
+        """Whether the settings "tracked" and "actual" exist. The first is cleared after each step."""
+        return "tracked" in self.program.settings
+
+    @property
+    def is_limited(self) -> bool:
+        return bool(np.isfinite(self.problem.input_limits).any())
+
+    @property
+    def operated(self) -> dict[str, int]:
+        """The length of each setting of manual loops and of tracking. All are zero after init."""
+        return {
+            vector: len(places) for vector, places in self.program.settings.items() if vector not in SETTERS
+        }
 
     @property
     def given(self) -> dict[str, int]:
@@ -207,7 +233,8 @@ class Source:
             ],
             "d": [f"measured disturbance {quoted(str(name))}" for name in problem.measured],
         }
-        for key, positions in self.program.settings.items():
+        for key in self.setters:
+            positions = self.program.settings[key]
             found[key] = [
                 self._signal(language, *parts)
                 for parts in zip(about[key], positions, levels[key], strict=True)

@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
+from scipy.optimize import linear_sum_assignment
 
 from unbraid.model.errors import InputError, UnsupportedError
 from unbraid.model.lti import loop, matrices
-from unbraid.model.lti.diagram import diagram
+from unbraid.model.lti.diagram import diagram, stacked
 from unbraid.model.lti.matrices import Array, block_diag
 from unbraid.model.lti.sampling import as_measured
 from unbraid.model.lti.stability import is_stable
@@ -40,10 +41,13 @@ MEASUREMENT_SHARE = 0.03
 STATE_NOISE = 1e-10
 # In radians per sample, just below π: the highest frequency at which a discrete plant's gain is taken.
 NEAR_NYQUIST = 3
+# One correction of the other inputs is enough only if the correction of that would be much smaller again.
+MOST_BESIDE = 0.5
 
 
 class Method(Enum):
     CONDITIONING = auto()
+    PAIRED_CONDITIONING = auto()
     OBSERVER = auto()
     BACK_CALCULATION = auto()
     MODEL_RECOVERY = auto()
@@ -62,6 +66,10 @@ class Scheme(NamedTuple):
                 return "Hanus conditioning"
             case Method.CONDITIONING:
                 return f"Hanus conditioning with a gain of {self.setting:g}"
+            case Method.PAIRED_CONDITIONING:
+                return (
+                    "Hanus conditioning, under which an input at its limit holds back its own channel alone"
+                )
             case Method.OBSERVER:
                 return f"an observer (a Kalman filter for a relative noise of {self.setting:g})"
             case Method.BACK_CALCULATION:
@@ -72,6 +80,7 @@ class Scheme(NamedTuple):
 
 # By their names in design.json, the cheapest first.
 _SCHEMES = {
+    "paired conditioning": Scheme(Method.PAIRED_CONDITIONING, 1.0),
     "conditioning 1": Scheme(Method.CONDITIONING, 1.0),
     "conditioning 0.3": Scheme(Method.CONDITIONING, 0.3),
     "observer 0.01": Scheme(Method.OBSERVER, 0.01),
@@ -84,11 +93,11 @@ _SCHEMES = {
     "model 0": Scheme(Method.MODEL_RECOVERY, 0.0),
 }
 SCHEMES = tuple(_SCHEMES)
-# The others add a model of the plant, whose states would not be in line from one point of a schedule to the
-# next.
-SCHEDULED_SCHEMES = tuple(
-    name for name, scheme in _SCHEMES.items() if scheme.method is not Method.MODEL_RECOVERY
-)
+# A governor can keep the inputs off their limits altogether, which spares the second clamp of the first
+# scheme.
+GOVERNED_SCHEMES = SCHEMES[1:]
+# A model of the plant would have states that are not in line from one point of a schedule to the next.
+SCHEDULED_SCHEMES = tuple(name for name in SCHEMES if _SCHEMES[name].method is not Method.MODEL_RECOVERY)
 
 
 def scheme_named(name: str) -> Scheme:
@@ -103,6 +112,8 @@ def workable(
     """The names of the schemes under which the controller comes to rest while its inputs are saturated."""
     m, signals = controller.shape
     for name in among:
+        if _SCHEMES[name].method is Method.PAIRED_CONDITIONING and companions(controller, problem) is None:
+            continue
         try:
             saturated = loop.feedback_part(protected(problem, controller, _SCHEMES[name], time), signals)
             stable = all(is_stable(saturated.feedback(gain * np.eye(m))) for gain in (1, GAIN_MARGIN))
@@ -110,6 +121,43 @@ def workable(
             continue
         if stable:
             yield name
+
+
+def companions(controller: System, problem: Problem) -> Array | None:
+    """How far each input moves at once beside a unit move of another, if that one's reference is the cause.
+
+    Each input belongs to the reference that drives it the hardest. None if those drive the others about as
+    hard.
+    """
+    p, m = problem.plant.shape
+    direct = controller.D[:m, :p]
+    if p != m or np.linalg.matrix_rank(direct) < m:
+        return None
+    own = linear_sum_assignment(np.abs(direct * np.linalg.inv(direct).T), maximize=True)[1]
+    if not direct[range(m), own].all():
+        return None
+    beside = direct[:, own] / direct[range(m), own] - np.eye(m)
+    return np.asarray(beside) if matrices.spectral_radius(np.abs(beside)) < MOST_BESIDE else None
+
+
+def stuck_inputs(problem: Problem, controller: System, name: str, time: float) -> list[int]:
+    """Those with which the loop is unstable if one of them sticks, and the scheme is told so."""
+    p, m = problem.plant.shape
+    whole, plant = (
+        protected(problem, controller, _SCHEMES[name], time),
+        as_measured(problem.measured_plant, controller.dt),
+    )
+    feedback, lost = loop.feedback_part(whole, p).pruned(), []
+    for j, stuck in enumerate(np.eye(m)):
+        # From what is asked to [z; the excess]. A lasting mode that only this input drives is not the loop's
+        # fault.
+        around = stacked((plant * np.diag(1 - stuck)).pruned(), System.gain(-np.diag(stuck), dt=plant.dt))
+        try:
+            if not is_stable(loop.closed(around, feedback)):
+                lost.append(j)
+        except UnsupportedError:
+            lost.append(j)
+    return lost
 
 
 def protected(problem: Problem, controller: System, scheme: Scheme, time: float) -> System:
@@ -123,7 +171,7 @@ def protected(problem: Problem, controller: System, scheme: Scheme, time: float)
     else:
         # The references become those that would have asked for the applied input: at once under Hanus
         # conditioning, and through the integrators within `time` under back-calculation.
-        if scheme.method is Method.CONDITIONING:
+        if scheme.method is not Method.BACK_CALCULATION:
             effect = D[:m, :p]
         else:
             effect = -controller.frequency_response(LOW_FREQUENCY / time)[:, :p].imag * LOW_FREQUENCY

@@ -52,7 +52,8 @@ def in_fixed_point(
     exponents = np.ceil(np.log2(tops.clip(min=LEAST_RANGE))).astype(int) - VALUE_BITS
     # Whole numbers and conditions are counted in ones.
     conditions = [values[k].sources[0] for k in program.having(Kind.SELECT)]
-    exponents[groups[program.having(Kind.FLOOR) + conditions]] = 0
+    counts = [k for k, value in enumerate(values) if value.role is Role.COUNT]
+    exponents[groups[program.having(Kind.FLOOR) + conditions + counts]] = 0
     for _ in values:  # A sum of coarse values cannot be very much finer than they are.
         before = exponents.copy()
         for k in program.having(*WEIGHTED):
@@ -126,8 +127,8 @@ def _ranges(program: Program, problem: Problem, dt: float, disturbances: Array) 
         z_max = np.abs(sensor.frequency_response(loop.frequencies(sensor))).max(axis=0) @ y_max
     largest = {"r": y_max, "y": z_max}
     known = {k: largest[port.vector][port.position] for port, k in program.input_ports.items()}
-    known |= {k: u_max[i] for i, k in program.in_role(Role.APPLIED).items()}
-    values = program.values
+    values, limited = program.values, (Role.APPLIED, Role.TRIED)
+    known |= {k: u_max[v.port.position] for k, v in enumerate(values) if v.port and v.role in limited}
     known |= dict(zip(program.settings.get("d", ()), disturbances, strict=True))
     cut = [v._replace(kind=Kind.INPUT, sources=()) if k in known else v for k, v in enumerate(values)]
     opened = replace(program, values=tuple(cut), outputs=tuple(range(len(values))))
@@ -140,7 +141,7 @@ def _ranges(program: Program, problem: Problem, dt: float, disturbances: Array) 
     ranges[program.having(Kind.MIN, Kind.MAX)] = 0
     ranges[[source for k in program.having(Kind.MIN, Kind.MAX) for source in values[k].sources]] = 0
     if program.steering:
-        ranges += _level_ranges(program, largest | {"d": disturbances})
+        ranges += _level_ranges(program, largest | {"d": disturbances, "u": u_max})
         ranges[list(program.steering)] = 2 * np.abs(list(program.steering.values()))
         # Shares and lags also need room for a one, which at the points of the grid they may never reach.
         counts = [values[k].sources[-1] for k in program.having(Kind.BLEND, Kind.FLOOR)]

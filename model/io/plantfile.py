@@ -25,7 +25,7 @@ from unbraid.model.io.saved_model import Clock
 from unbraid.model.io.tomltext import read_toml
 from unbraid.model.lti.system import System
 from unbraid.model.problem import Problem, time_unit_named
-from unbraid.model.scenario import Scenario, StudyPlan, courses, signals
+from unbraid.model.scenario import Scenario, StudyPlan, courses, events_of, signals
 from unbraid.model.schedule.table import Local, ModelTable, checked_ranges
 from unbraid.model.settings import Options, Target
 from unbraid.model.uncertainty.description import Uncertainty
@@ -212,7 +212,7 @@ def to_tables(problem: Problem) -> Table:
         "source": problem.source,
         "plant": about | systems | {key: at for key in per_signal if (at := getattr(problem, key))},
         "design": _settings(problem.options),
-        "target": _settings(problem.target),
+        "target": {key: value for key, value in _settings(problem.target).items() if value is not False},
     } | {key: table for key, table in extras.items() if table}
 
 
@@ -286,6 +286,7 @@ def _scenario(name: str, table: Table, clock: Clock, values: Table, folder: Path
         table = _checked(table, "scenario.NAME")
         table |= {key: signals(table.get(key, ()), key, folder) for key in ("references", "disturbances")}
         table["schedule"] = courses(table.get("schedule", {}), folder)
+        table["manual"] = events_of(table.get("manual", {}), "manual", folder)
         if "plant" in table:
             written = _other_model(table["plant"], "scenario.NAME.plant", clock, folder)
             plant, sensor, load = models(written, clock.dt, values)

@@ -29,14 +29,17 @@ def sensors(resolutions: Array, noisy: bool) -> Program:
 
 
 @lru_cache(maxsize=16)
-def actuators(settings: tuple[tuple[float, ...], ...], step: float) -> Program:
-    """For each: the lower, the upper and the rate limit, and the level at rest."""
+def actuators(settings: tuple[tuple[float, ...], ...], step: float, may_stick: bool = False) -> Program:
+    """For each: the lower, the upper and the rate limit, and the level at rest. A setting makes it stick."""
     builder, applied = Builder(), []
+    stuck = builder.settings("stuck", np.zeros(len(settings) * may_stick))
     for k, (asked, (low, high, rate, rest)) in enumerate(
         zip(builder.inputs("u", len(settings)), settings, strict=True)
     ):
         previous = builder.number(Kind.STATE, "previous", rest)
         applied.append(builder.clamp("applied", asked, *builder.bounds(k, previous, low, high, rate * step)))
+        if stuck:
+            applied[-1] = builder.select("stuck", stuck[k], previous, applied[-1])
         builder.updates[previous] = applied[-1]
     return builder.program(applied)
 

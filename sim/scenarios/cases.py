@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from unbraid.model.checks import located
 from unbraid.model.errors import InputError
-from unbraid.model.scenario import Scenario
+from unbraid.model.scenario import EVENTS, Scenario
 from unbraid.sim.loops import Loop
 from unbraid.sim.scenarios.plan import Plan, step_plan
 from unbraid.sim.scenarios.reach import step_within_reach
@@ -20,7 +20,7 @@ def plans(
     for scenario in scenarios:
         problem.check_scenario(scenario)
         references, disturbances = problem.scenario_signals(scenario)
-        scripted = any(references + disturbances)
+        scripted = any(references + disturbances) or any(getattr(scenario, key) for key in EVENTS)
         if scripted:
             used = [k for k, terms in enumerate(disturbances) if terms]
         else:
@@ -31,7 +31,11 @@ def plans(
                 if problem.schedule
                 else Setup(loop, scenario, used, pade)
             )
-            _ = setup.truth, setup.limits  # Their errors are raised here, with the scenario's name.
+            _ = (
+                setup.truth,
+                setup.limits,
+                setup.operator,
+            )  # Their errors are raised here, with the scenario's name.
         if scripted:
             found.append(Plan(scenario.name, "", setup, (references, disturbances)))
             continue

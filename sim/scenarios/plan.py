@@ -62,7 +62,12 @@ class Plan:
     @property
     def _all_signals(self) -> list[Signal]:
         course = self.setup.course
-        return [*self.signals[0], *self.signals[1], *(course.signals.values() if course else ())]
+        return [
+            *self.signals[0],
+            *self.signals[1],
+            *(course.signals.values() if course else ()),
+            *self.setup.operator.signals,
+        ]
 
     @property
     def duration(self) -> float:

@@ -19,7 +19,7 @@ from unbraid.model.lti.system import System
 from unbraid.model.nonlinear import NonlinearPlant
 from unbraid.model.problem import Problem
 from unbraid.model.program import Program
-from unbraid.model.scenario import Scenario
+from unbraid.model.scenario import EVENTS, Scenario
 from unbraid.model.schedule.grid import Point
 from unbraid.model.schedule.moving_plant import moving_plant
 from unbraid.model.section import program_of
@@ -30,6 +30,7 @@ from unbraid.sim.engine.runner import Bus, Circuit, python_block
 from unbraid.sim.loops import SAME_TIME, Loop
 from unbraid.sim.scenarios.course import Course
 from unbraid.sim.scenarios.factors import changes_plant_alone, true_parameters, with_factors
+from unbraid.sim.scenarios.operator import Operator, hands
 
 Levels = tuple[float, ...]
 Signals = tuple[Sequence[Signal], Sequence[Signal]]  # The references, and the disturbances.
@@ -131,6 +132,14 @@ class Setup:
         return Problem(plant, sensor=sensor, disturbance=load, u0=model.u0, y0=model.y0)
 
     @cached_property
+    def operator(self) -> Operator:
+        problem, scenario = self.loop.problem, self.scenario
+        events = problem.scenario_events(scenario) if any(getattr(scenario, key) for key in EVENTS) else {}
+        return Operator.of(
+            events, problem.operating_point[2], self.loop.program if events and self.sample_time else None
+        )
+
+    @cached_property
     def limits(self) -> Array:
         """The scenario's. The target's stand in where the controller does not keep them itself."""
         m, problem = self.loop.problem.plant.shape[1], self.loop.problem
@@ -158,7 +167,13 @@ class Setup:
     @property
     def is_exact(self) -> bool:
         """Whether a continuous controller is simulated as such, and not sampled at each step."""
-        return not (self.sample_time or self.nonlinear or self.plant_moves or self._sensor_errors[1].any())
+        return not (
+            self.sample_time
+            or self.nonlinear
+            or self.plant_moves
+            or self.operator.events
+            or self._sensor_errors[1].any()
+        )
 
     @property
     def is_noisy(self) -> bool:
@@ -281,8 +296,9 @@ class Setup:
         course = self.course or Course((), {}, {})
         told = bus.places(self.loop.problem.measured_levels[list(self._told)])
         measured, true = (bus.places(np.array(course.start)[list(course.signals)]) for _ in range(2))
+        done = {key: bus.places(np.zeros(count)) for key, count in self.operator.vectors.items()}
         y, z, u = bus.places(y0), bus.places(z0), bus.places(u0)
-        sensed, limited = noisy or resolutions.any(), np.isfinite(self.limits).any()
+        sensed, limited = noisy or resolutions.any(), np.isfinite(self.limits).any() or "stuck" in done
         read = bus.places(z0) if sensed else z
         asked = bus.places(u0) if limited else u
         p, p_true = bus.places(np.array(course.start)), bus.places(np.array(course.start))
@@ -303,26 +319,26 @@ class Setup:
             raise InputError(
                 "With continuous, the feedforward runs on a linear plant with exact sensors only."
             )
-        given = (
-            r
-            + read
-            + _settings(
-                program, bus, {"p": dict(enumerate(p)), "d": dict(zip(self._told, told, strict=True))}
-            )
-        )
+        if "manual" in done:
+            given, done["value"] = done["valued"] + done["value"] + asked, bus.places(u0)
+            sampled.append(compiled(hands(len(u)), given, done["value"], runs))
+        # The actuators come after the controller, so u is still what they got in the last step.
+        vectors = done | {"p": p, "tracked": bus.places(np.ones(1)), "actual": u}
+        moving = {key: dict(enumerate(places)) for key, places in vectors.items()}
+        given = r + read + _settings(program, bus, moving | {"d": dict(zip(self._told, told, strict=True))})
         if self.loop._plug:
             sampled.append(self.loop._plug(given, asked, self.loop._start))
         else:
             sampled.append(compiled(program, given, asked, runs))
         blocks += [replace(block, every_step=False) for block in sampled]
         if limited:
-            actuators = devices.actuators(tuple(zip(*self.limits, u0, strict=True)), step)
-            blocks.append(compiled(actuators, asked, u, runs))
+            actuators = devices.actuators(tuple(zip(*self.limits, u0, strict=True)), step, "stuck" in done)
+            blocks.append(compiled(actuators, asked + done.get("stuck", []), u, runs))
         # The plant comes first, and catches up on the step that has just passed.
         table = self._table(
             signals, step, substeps, [("after", "after" if self.truth.plant.dt else "mean", 1)]
         )
-        if told or course.signals:
+        if told or course.signals or done:
             table = partial(self._with_settings, table, [signals[1][k] for k in self._told.values()], step)
         return Circuit(
             blocks=blocks, bus=bus, y=y, u=u, watched=p, table=table, step=step, substeps=substeps, runs=runs
@@ -348,6 +364,7 @@ class Setup:
                 rows,
                 course.rows(first, steps, step, "after"),
                 course.rows(first - 1, steps, step, side),
+                self.operator.rows(first, steps, step),
             ]
         )
 
@@ -419,7 +436,7 @@ def _settings(program: Program, bus: Bus, moving: dict[str, dict[int, int]]) -> 
     places = []
     for vector, positions in program.settings.items():
         still = bus.places(np.array([program.values[k].numbers[0] for k in positions]))
-        places += [moving[vector].get(k, place) for k, place in enumerate(still)]
+        places += [moving.get(vector, {}).get(k, place) for k, place in enumerate(still)]
     return places
 
 

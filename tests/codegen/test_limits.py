@@ -132,7 +132,8 @@ def test_each_stored_name_of_an_anti_windup_scheme_keeps_its_meaning():
         "back-calculation": "back-calculation",
         "model": "model recovery",
     }
-    for name in SCHEMES:
+    assert "pair" in str(scheme_named("paired conditioning"))
+    for name in set(SCHEMES) - {"paired conditioning"}:
         method, setting = name.split()
         assert str(scheme_named(name)).startswith(methods[method])
         assert scheme_named(name).setting == float(setting)

@@ -6,7 +6,7 @@ from itertools import tee
 
 import numpy as np
 
-from unbraid.codegen.lowering.anti_windup import SCHEMES, workable
+from unbraid.codegen.lowering.anti_windup import GOVERNED_SCHEMES, stuck_inputs, workable
 from unbraid.codegen.lowering.governor import Governor, greatest_slopes
 from unbraid.codegen.lowering.realization import Realization
 from unbraid.model.lti.matrices import Array
@@ -31,7 +31,7 @@ SAME_MOVE = 0.1
 @dataclass(frozen=True)
 class AntiWindupChoice:
     checks: CodeCheck
-    schemes: Sequence[str] = SCHEMES  # Those that may be chosen.
+    schemes: Sequence[str] = GOVERNED_SCHEMES  # Those that may be chosen.
     lags: tuple[float, ...] = LAGS
 
     def best(self) -> tuple[Realization, float] | None:
@@ -41,6 +41,13 @@ class AntiWindupChoice:
         """
         plain = self.checks.plain
         schemes = workable(plain.problem, plain.controller, plain.time, self.schemes)
+        if plain.problem.target.tracking:
+            lost = {
+                name: len(stuck_inputs(plain.problem, plain.controller, name, plain.time)) for name in schemes
+            }
+            schemes = iter([name for name, count in lost.items() if count == min(lost.values())])
+        if np.isinf(plain.problem.input_limits).all():
+            return next(((replace(plain, anti_windup=name), 0.0) for name in schemes), None)
         for severity, again in zip(SEVERITIES, tee(schemes, len(SEVERITIES)), strict=True):
             passed: list[tuple[float, Realization]] = []
             for k, scheme in enumerate(again):
@@ -89,7 +96,7 @@ class AntiWindupChoice:
         direct = made.controller.D[: steady.shape[1], : len(steady)].T
         driven = np.abs(direct) > NO_GAIN * (highest - lowest)
         alone = driven & (driven.sum(axis=0) == 1) & (driven.sum(axis=1, keepdims=True) == 1)
-        covered = alone & (made.anti_windup == SCHEMES[0]) & np.isinf(made.problem.input_limits[2])
+        covered = alone & (made.anti_windup == GOVERNED_SCHEMES[0]) & np.isinf(made.problem.input_limits[2])
         covered &= ((highest != lowest) & ~covered).any(axis=1, keepdims=True)
         highest, lowest = (
             np.where(covered & np.isclose(rows, direct, rtol=SAME_MOVE, atol=0), 0, rows)

@@ -25,7 +25,7 @@ class RealizationChoice:
     def best(self) -> CheckedCode:
         """The one that becomes code; it has a fault if none passes."""
         problem, chosen, severity = self.checks.problem, self.checks.plain, 0.0
-        if np.isfinite(problem.input_limits).any():
+        if problem.needs_anti_windup:
             if not (protected := AntiWindupChoice(self.checks).best()):
                 fault = "no anti-windup was found under which the loop recovers from saturation"
                 return CheckedCode(chosen, fault)

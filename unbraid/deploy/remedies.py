@@ -25,7 +25,7 @@ from unbraid.verify.robustness import most_exposed
 from unbraid.verify.sampled_loop import NOTABLE_SENSITIVITY_GROWTH
 
 # Each trial is a whole design, and the user waits for it.
-MAX_TRIALS = 10
+MAX_TRIALS, MAX_SCHEDULE_TRIALS = 10, 2
 MAX_SAMPLE_TIMES = 6
 # A loop that is slower still is no longer the one that was asked for.
 SLOWDOWNS = (3, 10)
@@ -87,8 +87,9 @@ class Adviser:
         return any(self._tried.values())
 
     def _first_sound(self, changes: Iterator[Change], failure: CandidateError | None) -> str:
+        most = MAX_SCHEDULE_TRIALS if self.problem.schedule else MAX_TRIALS
         for change in changes:
-            if (words := _words(change)) not in self._tried and len(self._tried) >= MAX_TRIALS:
+            if (words := _words(change)) not in self._tried and len(self._tried) >= most:
                 break
             if (made := self._trial(change)) and not _weakness(made):
                 if "precision" in change and failure and _is_round_off(failure, made):

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from threadpoolctl import threadpool_limits
 
 from unbraid.codegen.lowering.discretize import discretize_feedforward
+from unbraid.deploy.modes import with_modes
 from unbraid.deploy.realization_choice import RealizationChoice
 from unbraid.deploy.remedies import Adviser, CandidateError, Stage
 from unbraid.deploy.sample_time import PREFERRED_CROSS_COUPLING, SampleTimeSearch
@@ -22,10 +24,10 @@ from unbraid.synth.methods.candidates import synthesize
 from unbraid.synth.methods.table import method_named
 from unbraid.synth.schedule.refinement import schedules
 from unbraid.synth.synthesis import APPROXIMATE, EXACT, Synthesis
-from unbraid.verify.along_schedule import measured
 from unbraid.verify.designed_loop import designed_fault
 from unbraid.verify.evidence import with_evidence
 from unbraid.verify.generated_code import CodeCheck
+from unbraid.verify.operation import measured
 from unbraid.verify.robustness import set_fault
 from unbraid.verify.sampled_loop import SampledLoopCheck
 
@@ -72,6 +74,17 @@ def check_again(design: Design) -> Design:
 
 
 def _first(problem: Problem, has_remedy: Callable[[CandidateError], bool]) -> Design:
+    design = _automatic(problem, has_remedy)
+    if not (problem.target.manual or problem.target.tracking):
+        return design
+    design = measured(with_modes(design, partial(_automatic, has_remedy=lambda _: True)))
+    if fault := design._fault:
+        raise CandidateError(f"{fault[0].upper()}{fault[1:]}.", Stage.CODE, design.time_constants)
+    return design
+
+
+def _automatic(problem: Problem, has_remedy: Callable[[CandidateError], bool]) -> Design:
+    """With neither modes nor tracking in its code."""
     if problem.schedule:
         return _first_schedule(problem)
     failures: list[DesignError] = []

@@ -24,13 +24,13 @@ from unbraid.model.problem import Problem
 from unbraid.model.schedule.alignment import have_one_form
 from unbraid.model.schedule.controller import ScheduledController
 from unbraid.model.schedule.grid import Grid
-from unbraid.results import Design, Robustness
+from unbraid.results import Design, ManualMode, Robustness
 from unbraid.schedule import Schedule
 from unbraid.sim.margins import Margins
 from unbraid.synth.decouplers.limits import has_dead_time
 from unbraid.synth.methods.pid.blocks import Block, Pid
 from unbraid.synth.methods.table import method_named
-from unbraid.verify.along_schedule import measured
+from unbraid.verify.operation import measured
 from unbraid.version import VERSION
 
 FORMAT = 1
@@ -39,12 +39,30 @@ _PLAIN = [
     item.name
     for item in fields(Design)
     if item.name
-    not in ("problem", "controller", "margins", "robustness", "loops", "blocks", "feedforward", "schedule")
+    not in (
+        "problem",
+        "controller",
+        "margins",
+        "robustness",
+        "loops",
+        "blocks",
+        "feedforward",
+        "schedule",
+        "manual_modes",
+    )
     and item.name[0] != "_"
 ]
 
 
 def design_json(design: Design) -> str:
+    lines = (
+        f" {json.dumps(key)}: {json.dumps(_plain(value), allow_nan=False)}"
+        for key, value in _document(design).items()
+    )
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def _document(design: Design) -> dict[str, Any]:
     controller = design.controller
     # The format has delays in continuous time only; a discrete one is a chain of states.
     stored = controller.pade(1) if controller.dt else controller
@@ -73,10 +91,9 @@ def design_json(design: Design) -> str:
         document["feedforward"] = system_table(design.feedforward)
     if design._scheduled:
         document["schedule"] = _schedule_table(design._scheduled, design.schedule)
-    lines = (
-        f" {json.dumps(key)}: {json.dumps(_plain(value), allow_nan=False)}" for key, value in document.items()
-    )
-    return "{\n" + ",\n".join(lines) + "\n}\n"
+    if design.manual_modes:
+        document["manual_modes"] = {name: _mode_table(mode) for name, mode in design.manual_modes.items()}
+    return document
 
 
 def _schedule_table(scheduled: ScheduledController, found: Schedule | None) -> dict[str, Any]:
@@ -192,12 +209,13 @@ def read_design(path: str | os.PathLike[str]) -> Design:
             ) from None
 
 
-def _design(document: dict[str, Any]) -> Design:
+def _design(document: dict[str, Any], part: Problem | None = None) -> Design:
+    """The design of a manual mode has no problem of its own, but that `part` of the whole one."""
     if document["format"] != FORMAT:
         raise InputError(
             f"its format is {document['format']!r}, and this version reads {FORMAT}. Upgrade unbraid."
         )
-    problem, table = from_tables(document["problem"]).selected, document["controller"]
+    problem, table = part or from_tables(document["problem"]).selected, document["controller"]
     method_named(problem.options.method)
     controller = system_from_table(table).named(table["inputs"], table["outputs"])
     (p, m), measurements = problem.plant.shape, problem.measured_plant.shape[0]
@@ -211,7 +229,7 @@ def _design(document: dict[str, Any]) -> Design:
         if (redesigned.shape, redesigned.dt) != (controller.shape, document["sample_time"]):
             raise InputError("sampled_controller does not fit the plant. Run `unbraid design` again.")
     document["realization"] = one_of(document.get("realization", "plain"), FORMS, "realization")
-    schemes = SCHEMES if np.isfinite(problem.input_limits).any() else ("",)
+    schemes = SCHEMES if problem.needs_anti_windup else ("",)
     if document.get("anti_windup", "") not in schemes:
         raise InputError("anti_windup does not fit the limits under target. Run `unbraid design` again.")
     governor = Governor(**_fields(document["governor"])) if "governor" in document else None
@@ -238,10 +256,37 @@ def _design(document: dict[str, Any]) -> Design:
         margins=margins,
         **{key: _frozen(document[key]) for key in _PLAIN if key in document or key not in _OPTIONAL},
         **_scheduled(document, problem, controller),
+        manual_modes=_modes(document, problem),
+        _is_operated=not part and (problem.target.manual or problem.target.tracking),
         _redesigned=redesigned,
         _governor=governor,
         _tuned_times=times,
     )
+
+
+def _mode_table(mode: ManualMode) -> dict[str, Any]:
+    own = (
+        {key: value for key, value in _document(mode.design).items() if key != "problem"}
+        if mode.design
+        else None
+    )
+    return {"let_go": mode.let_go, "design": own, "reason": mode.reason}
+
+
+def _modes(document: dict[str, Any], problem: Problem) -> dict[str, ManualMode]:
+    tables, plant = document.get("manual_modes", {}), problem.plant
+    if tuple(tables) != (plant.inputs if problem.target.manual else ()):
+        raise InputError("manual_modes does not fit manual under target. Run `unbraid design` again.")
+    modes = {}
+    for j, (name, table) in enumerate(tables.items()):
+        let_go, own = None if table["let_go"] is None else plant.outputs.index(table["let_go"]), None
+        if table["design"]:
+            with located(f"With {name!r} in manual"):
+                own = _design(table["design"], problem.in_manual(j, let_go, document["sample_time"]))
+            if own.sample_time != document["sample_time"]:
+                raise InputError("a manual mode has another sample time. Run `unbraid design` again.")
+        modes[name] = ManualMode(let_go=table["let_go"], design=own, reason=str(table["reason"]))
+    return modes
 
 
 def _maker(document: dict[str, Any], problem: Problem) -> str:

@@ -7,9 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from unbraid.codegen.lowering.realization import Frozen
+from unbraid.model.errors import UnsupportedError
 from unbraid.model.program import Program
 from unbraid.model.schedule.grid import Grid, Point
-from unbraid.results import Design, checked_design
+from unbraid.results import Design
 from unbraid.schedule import Schedule
 from unbraid.sim.loops import Loop
 from unbraid.verify.evidence import Examination, examined, measured_at_one_point, unhonoured, with_evidence
@@ -17,13 +18,6 @@ from unbraid.verify.moving import Move, moves
 
 # The uncertainty is searched at so many places at most, since each search takes about as long as a design.
 MAX_SEARCHED = 12
-
-
-def measured(design: Design) -> Design:
-    """The same controller, with all that is said of it measured on its plant. It may fail its checks."""
-    if checked_design(design)._fault is not None:
-        return design
-    return ScheduleCheck(design).judged() if design._scheduled else measured_at_one_point(design)
 
 
 class ScheduleCheck:
@@ -87,12 +81,16 @@ class ScheduleCheck:
         if self.failed:
             faults = {self.failed: self.found[self.failed].fault} | faults
         fault = next((f"at {self.grid.words(point)}, {text}" for point, text in faults.items()), "")
-        moved = [] if fault else self._moves()
+        moved, untried = list[Move](), []
+        try:
+            moved = [] if fault else self._moves()
+        except UnsupportedError as error:
+            untried = [f"The loop was NOT simulated with its parameters moving. {error}"]
         lost = [move for move in moved if not np.isfinite(move.errors).all()]
         if ramps := [move for move in lost if move.is_ramp]:
             fault = f"the loop does not settle after this: {ramps[0].words}"
         notes, warnings = unhonoured(design)
-        warnings += self._warnings(searched)
+        warnings += self._warnings(searched) + untried
         warnings += [
             f"The loop does not settle after this: {move.words}. Let it move more slowly."
             for move in lost

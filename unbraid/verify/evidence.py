@@ -35,6 +35,7 @@ ROUND_OFF = {"rtol": 1e-4, "atol": 1e-7}
 SAME_LOOP = {"rtol": 5e-3, "atol": 1e-3}
 # Bilinear sampling leaves a block's response alone at this share of the loop's bandwidth.
 NEAR_REST = 1e-5
+OPERATION_NOTES = ("Manual: without", "Tracking:")
 # How the notes begin that hold measurements. The others say how the controller was made.
 _MEASURED_NOTES = (
     "Anti-windup",
@@ -43,6 +44,7 @@ _MEASURED_NOTES = (
     "The shipped controller and",  # As files of earlier releases have it.
     "dof = ",
     DISTURBANCE_NOTE,
+    *OPERATION_NOTES,
 )
 _OTHER_LOOP = (
     "The plant or the controller has changed since the design was made. The figures are measured anew; its "

@@ -13,6 +13,7 @@ from unbraid.codegen.text import encoded
 from unbraid.model.errors import VerificationError
 from unbraid.model.lti.matrices import Array
 from unbraid.model.lti.system import System
+from unbraid.model.problem import Problem
 from unbraid.model.program import Program, as_target
 from unbraid.results import Design
 from unbraid.sim.engine.jit import compiled
@@ -33,6 +34,8 @@ LEAST_STEPS = 4
 SHARE_OF_RANGE = 0.25
 # A signal that hardly acts on any input is sized as if a unit of it moved one by this share of its range.
 LEAST_EFFECT = 1e-6
+# In so many of the rows some flag of each kind is set, which takes the test through every mode.
+FLAG_SHARES = {"manual": 0.6, "fault": 0.1, "tracked": 0.3}
 # A signal moves by at least a thousandth of its level at rest, so that a float32 resolves the move.
 LEVEL_PER_MOVE = 1000
 # In fixed point a signal moves by at most an eighth of the integers' range, and so does not overflow.
@@ -143,13 +146,28 @@ def _departure(module: dict[str, Any], source: Source, signals: Array, right: Ar
         parts = dict(zip(source.given, np.split(given, list(source.given.values())[1:]), strict=True))
         for vector, word in source.setters.items():
             getattr(controller, f"set_{word}")(parts[vector])
+        _operate(controller, parts)
         r, y = parts["r"], parts["y"]
         if controller.step(r, y) != u or controller.status & module["HELD"]:
             return f"departs from the verified design at step {k}"
         # The steps that follow show whether the state was spared.
-        if k == 1 and (controller.step(r, y * math.nan) != u or not controller.status & module["HELD"]):
-            return "does not hold u when a measurement is NaN"
+        bad = (r * math.nan, y) if source.manual else (r, y * math.nan)
+        if k == 1 and (controller.step(*bad) != u or not controller.status & module["HELD"]):
+            return "does not hold u when a signal is NaN"
     return ""
+
+
+def _operate(controller: Any, parts: dict[str, Array]) -> None:
+    """As the rigs' adaptors do."""
+    if "tracked" in parts and parts["tracked"][0] > 0:
+        controller.track(parts["actual"])
+    for j, flag in enumerate(parts.get("manual", ())):
+        if flag > 0:
+            controller.set_manual(j, parts["value"][j])
+        elif controller.manual[j]:
+            controller.set_auto(j)
+    for i, flag in enumerate(parts.get("fault", ())):
+        controller.set_fault(i, flag > 0)
 
 
 def random_response(design: Design, plug: Plug | None = None) -> Array:
@@ -168,12 +186,16 @@ def _longest_test(design: Design) -> _SelfTest:
     """The signals go twice round each delay line, unless the controller's own growth forbids that."""
     program, (y0, z0, u0) = design._loop.program, design.problem.operating_point
     middles = [(low + high) / 2 for low, high in design.problem.schedule.values()]
-    units, levels = program.units(program.given), np.r_[y0, z0, middles, design.problem.measured_levels]
+    levels = np.r_[y0, z0, middles, design.problem.measured_levels]
+    units = program.units(program.given)[: len(levels)]
     rest = as_target(levels / units, program.precision).astype(float) * units
     if program.precision == "fixed":
         sizes = np.maximum(_sizes(design, rest, units * LARGEST_INTEGER_MOVE), units)
     else:
         sizes = _sizes(design, rest, np.inf)
+    for vector, count in design._source.operated.items():
+        more = _operated(design, vector, count)
+        rest, sizes = np.r_[rest, more[0]], np.r_[sizes, more[1]]
     signals = rest + _draws(len(rest)) * sizes
     stride = max(math.ceil(2 * max(program.line_lengths.values(), default=0) / ROWS), LEAST_STRIDE)
     while True:
@@ -188,11 +210,25 @@ def _longest_test(design: Design) -> _SelfTest:
             signals = signals[: len(signals) // 2]
 
 
+def _operated(design: Design, vector: str, count: int) -> tuple[Array, Array]:
+    """The rest and the size of a setting of manual loops or of tracking."""
+    if vector in FLAG_SHARES:  # It is set in the rows where it comes out positive.
+        share = FLAG_SHARES[vector] / count
+        return np.full(count, float(round(LARGEST_DRAW * (2 * share - 1)))), np.ones(count)
+    program, u0 = design._loop.program, design.problem.operating_point[2]
+    units, moves = program.units(program.outputs), SHARE_OF_RANGE * _input_ranges(design.problem)
+    return as_target(u0 / units, program.precision) * units, 2.0 ** np.floor(np.log2(moves / LARGEST_DRAW))
+
+
+def _input_ranges(problem: Problem) -> Array:
+    low, high, _ = problem.input_limits
+    return np.where(np.isfinite(high - low), high - low, np.abs(problem.operating_point[2]) + 1)
+
+
 def _sizes(design: Design, rest: Array, most: Array | float) -> Array:
     """Powers of two, so that every target makes the same signals."""
     problem, bandwidth = design.problem, 1 / max(min(design.margins.response_times), design.sample_time)
-    low, high, _ = problem.input_limits
-    ranges = np.where(np.isfinite(high - low), high - low, np.abs(problem.operating_point[2]) + 1)
+    ranges = _input_ranges(problem)
 
     def moves(system: System | None) -> Array:
         if system is None:

@@ -1,0 +1,42 @@
+"""A design for each input in manual, of the loops that stay in automatic."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from unbraid.model.errors import DesignError, UnsupportedError
+from unbraid.model.problem import Problem
+from unbraid.results import Design, ManualMode
+from unbraid.synth.analysis.pairing import pairing
+
+
+def with_modes(design: Design, designer: Callable[[Problem], Design]) -> Design:
+    """The design with the modes and the tracking that its target asks for. It has yet to be verified so."""
+    problem, modes = design.problem, {}
+    if problem.target.manual:
+        if problem.measured_plant.shape != problem.plant.shape:
+            raise UnsupportedError(
+                "Manual loops need one measurement for each output. Give the sensor that many rows, or "
+                "leave out manual."
+            )
+        if problem.schedule and problem.target.precision == "fixed":
+            raise UnsupportedError(
+                "With both a schedule and manual loops, the levels that a transfer begins from have no "
+                "known range. "
+                'Set precision = "float32".'
+            )
+        partners = {j: i for i, j in enumerate(pairing(problem.plant).inputs)}
+        for j, name in enumerate(problem.plant.inputs):
+            modes[name] = _mode(design, j, partners.get(j), designer)
+    return replace(design, manual_modes=modes, _is_operated=True)
+
+
+def _mode(design: Design, j: int, let_go: int | None, designer: Callable[[Problem], Design]) -> ManualMode:
+    problem = design.problem
+    output = None if let_go is None else problem.plant.outputs[let_go]
+    if output and len(problem.plant.outputs) == 1:
+        return ManualMode(let_go=output, reason="No other output is controlled.")
+    try:
+        return ManualMode(let_go=output, design=designer(problem.in_manual(j, let_go, design.sample_time)))
+    except DesignError as error:
+        # What follows the first sentence is advice for a plant file of this part alone.
+        return ManualMode(let_go=output, reason=f"{str(error).partition('. ')[0].rstrip('.')}.")
