@@ -132,7 +132,7 @@ def test_each_stored_name_of_an_anti_windup_scheme_keeps_its_meaning():
         "back-calculation": "back-calculation",
         "model": "model recovery",
     }
-    assert "pair" in str(scheme_named("paired conditioning"))
+    assert "its own channel alone" in str(scheme_named("paired conditioning"))
     for name in set(SCHEMES) - {"paired conditioning"}:
         method, setting = name.split()
         assert str(scheme_named(name)).startswith(methods[method])
