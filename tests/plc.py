@@ -11,7 +11,7 @@ from lxml import etree
 from st_evaluator import Library, parse, text
 from support import ROOT, need
 
-from unbraid.codegen.backends.st_blocks import ENDINGS, plc_files
+from unbraid.codegen.backends.st_blocks import ENDINGS, STATUS_BITS, plc_files
 from unbraid.verify.selftest import vectors
 
 STEPS = 2000
@@ -28,14 +28,15 @@ SECTIONS = {
 
 
 def check_structured_text(design, c):
-    """`c` is the design's CController."""
+    """`c` is the design's CController. Gives the bits of the status that were seen."""
     files, name = plc_files(design._source, vectors(design)), design.problem.identifier
     source = files[f"{name}.st"]
     library = Library(source)
     assert blark_error(unseen_part(parse(source))) is None
     assert selftest(library, name)["passed"]
-    run_beside_the_c(design, library[f"{name}_fb"](), c)
+    bits = run_beside_the_c(design, library[f"{name}_fb"](), c)
     check_xml(files[f"{name}.plcopen.xml"], source, library)
+    return bits
 
 
 def selftest(library, name):
@@ -145,44 +146,64 @@ def ports(block, ending):
     return [name for name in public if name.endswith(f"_{ending}")]
 
 
+def operate(c, name, given, was_manual):
+    """Give the C the operator's settings, and say whether it ignored a value."""
+    number = ctypes.c_float if c.dtype == np.float32 else ctypes.c_double
+    ignored = False
+    if "tracked" in given and given["tracked"][0] > 0:
+        ignored |= c.library[f"{name}_track"](c.state, given["actual"].ctypes.data_as(ctypes.c_void_p)) != 0
+    for j, flag in enumerate(given.get("manual", ())):
+        if flag > 0:
+            ignored |= c.library[f"{name}_set_manual"](c.state, j, number(given["value"][j])) != 0
+        elif was_manual[j] > 0:
+            c.library[f"{name}_set_auto"](c.state, j)
+    for i, flag in enumerate(given.get("fault", ())):
+        c.library[f"{name}_set_fault"](c.state, i, int(flag > 0))
+    return ignored
+
+
 def run_beside_the_c(design, block, c):
     """Random signals that are at times not valid, with resets and take-overs. Every bit must agree."""
     source, test, rng = design._source, vectors(design), np.random.default_rng(0)
-    dtype, library = c.dtype, c.library
     outputs, actual = ports(block, "out"), ports(block, "actual")
-    names = [name for key in source.given for name in ports(block, ENDINGS[key])]
-
-    def draw(scale=1.0):
-        return (test.rest + scale * test.sizes * rng.uniform(-128, 128, len(names))).astype(dtype)
+    names = [
+        n for key in source.given for n in (["track"] if key == "tracked" else ports(block, ENDINGS[key]))
+    ]
+    flags = [block.variables[name].type == "BOOL" for name in names]
 
     def parts(signals):
         return dict(zip(source.given, np.split(signals, list(source.given.values())[1:]), strict=True))
 
     block(enable=True, reset=True, cycle_time=float(source.seconds))
-    library[f"{source.name}_init"](c.state)
-    u, moves, statuses = np.zeros(len(outputs), dtype), 0, set()
+    c.library[f"{source.name}_init"](c.state)
+    u = was_manual = np.zeros(len(outputs), c.dtype)
+    moves = bits = 0
     for k in range(STEPS):
         if k % 10 == 0:
-            steady = draw(rng.choice([0.1, 1, 3]))
+            draws = rng.choice([0.1, 1, 3]) * rng.uniform(-128, 128, len(names))
+            steady = (test.rest + test.sizes * draws).astype(c.dtype)
         signals = steady.copy()
-        take_over = k == STEPS // 2 or np.abs(u).max() > RUNAWAY
-        if take_over:
-            applied = rng.choice(test.expected).astype(dtype)
-            block(enable=False, **dict(zip(actual, applied, strict=True)))
-            c.start(parts(signals)["r" if design.problem.sensor else "y"], parts(signals)["y"], applied)
+        given, inputs = parts(signals), {}
+        if k == STEPS // 2 or np.abs(u).max() > RUNAWAY:
+            applied = given.get("actual", rng.choice(test.expected).astype(c.dtype))
+            inputs = dict(zip(actual, applied, strict=True))
+            block(enable=False)
+            c.start(given["r" if design.problem.sensor else "y"], given["y"], applied)
         elif k == STEPS - 100:
             block(reset=True)
-            library[f"{source.name}_init"](c.state)
+            c.library[f"{source.name}_init"](c.state)
         elif rng.random() < 0.03:
             signals[rng.integers(len(names))] = rng.choice(NOT_VALID)
-        given = parts(signals)
         for key, word in source.setters.items():
-            library[f"{source.name}_set_{word}"](c.state, given[key].ctypes.data_as(ctypes.c_void_p))
+            c.library[f"{source.name}_set_{word}"](c.state, given[key].ctypes.data_as(ctypes.c_void_p))
+        ignored, was_manual = operate(c, source.name, given, was_manual), given.get("manual")
         before, u = u, c.step(given["r"], given["y"])
-        block(enable=True, reset=False, **dict(zip(names, signals, strict=True)))
+        inputs |= {name: x > 0 if flag else x for name, flag, x in zip(names, flags, signals, strict=True)}
+        block(enable=True, reset=False, **inputs)
+        status = c.status + STATUS_BITS["VALUE_IGNORED"] * ignored
         assert np.array([block[name] for name in outputs]).tobytes() == u.tobytes(), f"step {k}"
-        assert (block["status"], block["error"]) == (c.status, c.status != 0), f"step {k}"
-        moves += (u != before).any()
-        statuses.add(c.status)
-    assert {0, 1} <= statuses
+        assert (block["status"], block["error"]) == (status, status != 0), f"step {k}"
+        moves, bits = moves + (u != before).any(), bits | status
     assert moves > STEPS / 4
+    assert bits & STATUS_BITS["HELD"]
+    return bits

@@ -1,6 +1,6 @@
 """The function block for a PLC, and its self-test. Both files lay out the same declarations and bodies."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -14,16 +14,33 @@ from unbraid.codegen.text import render
 CYCLE_TOLERANCE = 1e-3
 # More calls than this in one sample would overflow the DINT that counts them.
 MOST_CALLS = 1e9
-# The bits of `status`. Those below the last are the C's.
+# The bits of `status`. Those up to 32 are the C's.
 STATUS_BITS = {
     "HELD": 1,
     "SCHEDULE_CLAMPED": 2,
     "SCHEDULE_HELD": 4,
     "DISTURBANCE_HELD": 8,
+    "SENSOR_FAULT": 16,
+    "MODE_HELD": 32,
+    "VALUE_IGNORED": 0x4000,
     "WRONG_CYCLE": 0x8000,
 }
-# The ending of the name of each vector's input or output.
-ENDINGS = {"r": "sp", "y": "pv", "u": "out", "p": "param", "d": "dv"}
+# The ending of the name of each vector's input or output. "tracked" is the one input `track`.
+ENDINGS = {
+    "r": "sp",
+    "y": "pv",
+    "u": "out",
+    "p": "param",
+    "d": "dv",
+    "actual": "actual",
+    "manual": "manual",
+    "value": "manual_value",
+    "fault": "fault",
+}
+# The settings that are numbers in the program, and BOOL inputs of the block.
+FLAGS = ("tracked", "manual", "fault")
+# With manual loops the step runs although a measurement is not valid, and so reads them from this array.
+SCREENED = "screened"
 
 
 class Variable(NamedTuple):
@@ -73,8 +90,10 @@ class Block:
         measured = [""] * problem.sensor.shape[0] if problem.sensor else problem.plant.outputs
         return (
             identifiers(problem.plant.outputs, ["sp"], "y", taken)
-            | identifiers(measured, ["pv"], "sensor" if problem.sensor else "y", taken)
-            | identifiers(problem.plant.inputs, ["out", "actual"], "u", taken)
+            | identifiers(measured, ["pv", "fault"], "sensor" if problem.sensor else "y", taken)
+            | identifiers(
+                problem.plant.inputs, ["out", "actual", "manual", "manual_value", "auto"], "u", taken
+            )
             | identifiers(list(problem.schedule), ["param"], "p", taken)
             | identifiers([str(name) for name in problem.measured], ["dv"], "d", taken)
         )
@@ -82,7 +101,14 @@ class Block:
     @cached_property
     def language(self) -> StructuredText:
         source, ports = self.source, self.ports
-        return StructuredText(source.name, source.program.precision, tuple(ports["sp"]), tuple(ports["pv"]))
+        measured = [f"{SCREENED}[{k}]" if source.manual else name for k, name in enumerate(ports["pv"])]
+        return StructuredText(source.name, source.program.precision, tuple(ports["sp"]), tuple(measured))
+
+    @property
+    def given(self) -> list[tuple[str, bool]]:
+        """The input for each number that the program is given, in their order, and whether it is a flag."""
+        inputs = {key: self.ports[ending] for key, ending in ENDINGS.items()} | {"tracked": ["track"]}
+        return [(name, key in FLAGS) for key in self.source.given for name in inputs[key]]
 
     @cached_property
     def signals(self) -> dict[str, dict[str, Signal]]:
@@ -119,6 +145,7 @@ class Block:
             Variable("i", "DINT"),
             Variable("calls", "DINT", "in one sample; 0 if the cycle time is wrong"),
             Variable("restart", "BOOL"),
+            *([Variable(SCREENED, real, shape=(len(self.ports["pv"]),))] if source.manual else []),
             *(Variable(name, real) for name in source.step(self.language).temporaries),
         ]
         sections = {
@@ -180,11 +207,32 @@ class Block:
             Variable("cycle_time", self.language.number_type, "the period of the calling task, in seconds"),
             *(self._port(name, signal) for group in given for name, signal in group.items()),
             *actual,
+            *self._operator_inputs(),
         ]
 
+    def _operator_inputs(self) -> Iterator[Variable]:
+        ports = self.ports
+        if self.source.tracking:
+            yield Variable("track", "BOOL", "TRUE counts the actual inputs as applied in the last sample")
+        if not self.source.manual:
+            return
+        for k, (output, signal) in enumerate(self.signals["u"].items()):
+            flag = ports["manual"][k]
+            yield Variable(flag, "BOOL", f"TRUE puts {output} in manual")
+            yield self._port(
+                ports["manual_value"][k], signal._replace(about=f"{output} while {flag} is TRUE")
+            )
+        for name, measurement in zip(ports["fault"], ports["pv"], strict=True):
+            yield Variable(name, "BOOL", f"TRUE says that {measurement} is bad")
+
     def _outputs(self) -> list[Variable]:
+        modes = [
+            Variable(name, "BOOL", f"{output} is in automatic: neither in manual nor dropped")
+            for name, output in zip(self.ports["auto"], self.ports["out"], strict=True)
+        ]
         return [
             *(self._port(name, signal) for name, signal in self.signals["u"].items()),
+            *(modes if self.source.manual else []),
             Variable("active", "BOOL", "the controller has taken over"),
             Variable("error", "BOOL", "status is not 0"),
             Variable("status", "WORD", "the sum of the STATUS_ bits that apply"),
@@ -212,8 +260,16 @@ class Block:
 
     @property
     def _bits(self) -> dict[str, int]:
-        present = ("HELD", "WRONG", *(word.upper() for word in self.source.setters.values()))
-        return {key: bit for key, bit in STATUS_BITS.items() if key.startswith(present)}
+        source = self.source
+        has = {
+            "SCHEDULE_CLAMPED": "p" in source.setters,
+            "SCHEDULE_HELD": "p" in source.setters,
+            "DISTURBANCE_HELD": "d" in source.setters,
+            "SENSOR_FAULT": source.manual,
+            "MODE_HELD": source.manual,
+            "VALUE_IGNORED": source.manual or source.tracking,
+        }
+        return {key: bit for key, bit in STATUS_BITS.items() if has.get(key, True)}
 
     def _state(self) -> list[Variable]:
         source, member = self.source, self.language.member

@@ -20,7 +20,7 @@ from unbraid.storage.folder import retire_sources
 
 LAGS = [["2*exp(-s)/(5*s+1)", "1/(4*s+1)"], ["0.5*exp(-2*s)/(6*s+1)", "3/(3*s+1)"]]
 HOSTILE = "*) x := 1; (* {attribute} ]]></xhtml> <!-- & '$\" // \n"
-HELD, WRONG_CYCLE = 1, 0x8000
+HELD, SENSOR_FAULT, MODE_HELD, VALUE_IGNORED, WRONG_CYCLE = 1, 16, 32, 0x4000, 0x8000
 
 
 @pytest.fixture(scope="module")
@@ -42,7 +42,7 @@ def block(source):
 
 
 def check(design, folder):
-    check_structured_text(design, c_and_python(design, folder)[0])
+    return check_structured_text(design, c_and_python(design, folder)[0])
 
 
 def outputs(block):
@@ -54,7 +54,33 @@ def test_a_block_with_limits(tank, tmp_path):
 
 
 def test_a_scheduled_block(tmp_path):
-    check(unbraid.design(shared("cases/motor_speeds.toml")), tmp_path)
+    assert check(unbraid.design(shared("cases/motor_speeds.toml")), tmp_path) & 0b1011 == 0b1011
+
+
+@pytest.fixture(scope="module")
+def operated(tank):
+    return unbraid.design(tank.problem, manual=True, tracking=True)
+
+
+def test_a_block_with_manual_loops_and_tracking(operated, tmp_path):
+    assert check(operated, tmp_path) & ~MODE_HELD == HELD + SENSOR_FAULT + VALUE_IGNORED
+
+
+def test_a_loop_that_has_lost_its_sensor_returns_by_way_of_manual(operated):
+    block = Library(unbraid.generate(operated, st=True).files["tank.st"])["tank_fb"]()
+    block(enable=True, cycle_time=0.1, level_sp=1.5)
+    for _ in range(10):
+        block(level_pv=np.nan)
+    stuck = block["pump_out"]
+    block(level_pv=1, flow_sp=2.5)
+    assert (block["pump_auto"], block["valve_auto"], block["status"]) == (False, True, SENSOR_FAULT)
+    assert block["pump_out"] == stuck
+    for _ in range(50):
+        block(pump_manual=True, pump_manual_value=4)
+    assert (block["pump_out"], block["pump_auto"], block["status"]) == (4, False, 0)
+    block(pump_manual=False)
+    assert (block["pump_auto"], block["status"]) == (True, 0)
+    assert block["pump_out"] == pytest.approx(4, abs=0.2)  # What its rate limit allows in a sample.
 
 
 def test_a_block_in_double_precision_with_a_sensor_and_hostile_names(tmp_path):
@@ -83,7 +109,7 @@ NAMES = st.text("aA2_ *(é温θ\n", max_size=30) | st.sampled_from(
 
 @given(st.lists(NAMES, max_size=8))
 def test_any_names_give_legal_and_distinct_identifiers(names):
-    endings = [*ENDINGS.values(), "actual"]
+    endings = [*ENDINGS.values(), "auto"]
     found = [name for group in identifiers(names, endings, "y", set()).values() for name in group]
     assert len({name.lower() for name in found}) == len(names) * len(endings)
     assert all(
