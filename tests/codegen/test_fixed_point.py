@@ -68,7 +68,7 @@ def simulated(program, signals):
 @pytest.mark.parametrize("cpu", CORES)
 def test_the_helpers_are_exact_at_the_edges(cpu):
     need_tool("arm-none-eabi-gcc")
-    peer = SimpleNamespace(name="peer", fixed=True, setters={})
+    peer = SimpleNamespace(name="peer", fixed=True, setters={}, operated=False)
     helpers = render("c/integer_helpers.c", c=peer, step=SimpleNamespace(helpers=set(Helper)))
     header = "#include <stdint.h>\ntypedef int peer_state;\n" + "".join(
         f"void peer_{name}();\n" for name in ("init", "start_q", "step_q")

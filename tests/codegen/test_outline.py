@@ -15,6 +15,7 @@ from unbraid.codegen.backends.statements import statements
 from unbraid.storage.designfile import read_design
 
 FAR = {"u_min": -1000, "u_max": 1000}  # The code has anti-windup, but no limit acts in these tests.
+OPERATED = {"manual": True, "tracking": True}
 
 
 def python_text(source):
@@ -58,7 +59,7 @@ def noise(seed, count=120):
     return np.random.default_rng(seed).normal(size=(count, 2))
 
 
-@pytest.fixture(scope="module", params=[{}, FAR], ids=["free", "limited"])
+@pytest.fixture(scope="module", params=[FAR, FAR | OPERATED], ids=["limited", "operated"])
 def column(request):
     return unbraid.design(WOOD_BERRY, precision="float64", sample_time=0.1, **request.param)
 
