@@ -26,6 +26,8 @@ nav:
       - Reading the analysis: analysis.md
       - Design methods: methods.md
       - Model error and noise: uncertainty.md
+      - Schedules and measured disturbances: schedules.md
+      - Manual loops and overrides: operation.md
       - Verification: verification.md
       - Simulation and studies: simulation.md
       - Generated code: generated-code.md
