@@ -25,3 +25,17 @@ def nothing_remembered():
     forget()
     yield
     forget()
+
+
+@pytest.fixture(scope="session")
+def with_everything():
+    """A schedule, a measured disturbance, manual loops and tracking in one design."""
+    problem = unbraid.Problem(
+        [["k/(5*s+1)", "1/(4*s+1)"], ["1/(3*s+1)", "2/(4*s+1)"]],
+        parameters={"k": 2},
+        schedule={"k": (1.8, 2.4)},
+        disturbance=[["exp(-s)/(6*s+1)"], [0]],
+        measured=["d1"],
+    )
+    target = {"manual": True, "tracking": True, "u_min": -3, "u_max": 3, "sample_time": 0.1}
+    return unbraid.design(problem, time_constant=3, **target)

@@ -220,3 +220,24 @@ def test_the_guid_changes_with_anything_in_the_fmu(tmp_path):
     for k, problem in enumerate(problems):
         unbraid.generate(unbraid.design(problem), tmp_path / str(k), plant=True, fmu=True)
     assert len({Unit(path).about.guid for path in tmp_path.glob("*/*.fmu")}) == 2 * len(problems)
+
+
+def test_the_fmus_take_a_parameter_a_disturbance_and_an_operator(tmp_path, with_everything):
+    unbraid.generate(with_everything, tmp_path, plant=True, fmu=True)
+    controller, plant = Unit(tmp_path / "controller.fmu"), Unit(tmp_path / "controller_plant.fmu")
+    rows = []
+    for k in range(301):
+        y, told = plant.get("y"), {"p": [2.3 if k >= 50 else 2], "d": [0.3]}
+        controller.step(k / 10, 0.1, r=[1, 0], y=y, manual=[0, 100 <= k < 200], value=[0, 0.2], **told)
+        plant.step(k / 10, 0.1, u=controller.get("u"), **told)
+        rows.append(y + controller.get("u"))
+    case = one_case(
+        with_everything,
+        references=[1, 0],
+        disturbances=[0.3],
+        schedule={"k": [2, {"step": 0.3, "at": 5}]},
+        manual={"u2": {"at": 10, "until": 20, "value": 0.2}},
+        duration=30,
+        step=0.1,
+    )
+    assert_allclose(rows, np.hstack([case.y, case.u]), atol=1e-5)

@@ -296,6 +296,14 @@ def test_misra_finds_only_the_listed_deviations(tmp_path, limited):
     assert any("15.5" in finding or "15.6" in finding for finding in misra_findings(tmp_path))
 
 
+def test_misra_with_a_schedule_and_manual_loops(tmp_path):
+    """One loop only, since the time of cppcheck grows fast with the length of the step."""
+    problem = unbraid.Problem("k/(5*s+1)", parameters={"k": 2}, schedule={"k": (1.9, 2.1)})
+    design = unbraid.design(problem, manual=True, tracking=True)
+    unbraid.generate(design, tmp_path, firmware=True, plant=True)
+    assert misra_findings(tmp_path) == set()
+
+
 @pytest.mark.parametrize("spec", sorted(EXAMPLES.rglob("*.toml")), ids=lambda spec: spec.stem)
 def test_misra_on_the_examples(tmp_path, spec):
     unbraid.generate(unbraid.design(spec), tmp_path)

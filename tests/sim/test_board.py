@@ -103,6 +103,22 @@ def test_host_emulated_cores_and_qemu_agree_bit_for_bit(tmp_path, spec, limits, 
         assert_array_equal(result.simulation["scenario"].u, right)
 
 
+def test_a_board_follows_a_parameter_a_disturbance_and_an_operator(tmp_path, with_everything):
+    scenario = unbraid.Scenario(
+        references=[1, 0],
+        disturbances=[{"step": 0.3, "at": 2}],
+        schedule={"k": [1.9, {"ramp": 0.02}]},
+        manual={"u2": {"at": 5, "until": 10, "value": 0.2}},
+        stuck={"u1": {"at": 12, "until": 15}},
+        sensor_faults={"y2": {"at": 18}},
+        duration=25,
+    )
+    right = unbraid.simulate(with_everything, scenario)["scenario"].u
+    with board(firmware(with_everything, tmp_path)) as port:
+        result = unbraid.hil(with_everything, port, scenario=scenario, timeout=5)
+    assert_array_equal(result.simulation["scenario"].u, right)
+
+
 def test_real_time_keeps_the_pace_and_counts_late_answers(wood_berry, image):
     def slow(direction, count, data):
         time.sleep(0.1 * (direction == "up" and count <= 500 < count + len(data)))
