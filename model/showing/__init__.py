@@ -1,1 +1,1 @@
-"""What every result shares to show itself: formulas, the grid of plots, and notebooks."""
+"""What every result shares to show itself: formulas, the grid of plots, notebooks, and the status line."""
