@@ -11,6 +11,7 @@ from unbraid.codegen.backends.st import StructuredText
 from unbraid.codegen.rig_sources import FIRMWARE_FILES
 from unbraid.codegen.text import MARK, encoded
 from unbraid.model.errors import InputError
+from unbraid.storage.interrupts import uninterrupted
 
 # What follows the controller's name in each source file that may be written.
 ENDINGS = (*FILES, *FIRMWARE_FILES, *StructuredText.controller_files)
@@ -20,6 +21,7 @@ SOURCE_SUFFIXES = {".html", *(Path(f"name{ending}").suffix for ending in ENDINGS
 MARK_WITHIN_BYTES = 2**20
 
 
+@uninterrupted()
 def write_files(folder: Path, files: Mapping[str, str | bytes]) -> tuple[Path, ...]:
     """Every file is complete on disk before the first one takes its name."""
     paths = tuple(folder / name for name in files)
@@ -42,6 +44,7 @@ def write_files(folder: Path, files: Mapping[str, str | bytes]) -> tuple[Path, .
     return paths
 
 
+@uninterrupted()
 def retire_sources(folder: Path, name: str) -> list[Path]:
     """Rename the source of an earlier build, so that nobody compiles it as the result of a failed one."""
     retired = []
