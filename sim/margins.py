@@ -11,6 +11,7 @@ from unbraid.model.lti.matrices import Array
 from unbraid.model.lti.stability import is_stable
 from unbraid.model.lti.system import System
 from unbraid.model.problem import Problem
+from unbraid.model.showing.progress import stage
 
 PADE_ORDER = 8
 # The static error is read this far under the grid: at rest itself, an integrator's response is not finite.
@@ -82,6 +83,7 @@ class Margins:
         )
 
 
+@stage("Finding the margins")
 def margins(problem: Problem, controller: System) -> Margins:
     """Every response is that of a closed loop: an open one with integrators is all round-off near rest."""
     plant, (p, m) = problem.plant, problem.plant.shape

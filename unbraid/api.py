@@ -23,6 +23,7 @@ from unbraid.model.problem import Problem
 from unbraid.model.scenario import Scenario
 from unbraid.model.schedule.table import MAX_PARAMETERS, ModelTable
 from unbraid.model.showing.display import picture
+from unbraid.model.showing.progress import counted, stage
 from unbraid.report.page import report
 from unbraid.results import Build, Code, Design, checked_design
 from unbraid.sim.loops import Loop
@@ -408,7 +409,7 @@ def study(
     scheduler
         The address of a Dask scheduler, to run on its cluster instead.
     progress
-        Whether to show a progress bar. The default is to show it on a terminal.
+        Whether to show the progress. The default is to show it on a terminal.
 
     Returns
     -------
@@ -437,16 +438,18 @@ def study(
     tunings = [
         dict(zip(plan.tuning, values, strict=True)) for values in itertools.product(*plan.tuning.values())
     ]
-    return studies.study(
-        [(keys, _retuned(loop.problem, keys) if keys else loop) for keys in tunings],
-        chosen_scenarios(loop.problem, scenario, None),
-        plan,
-        workers=None if workers is None else whole_number(workers, "workers", 1, MAX_WORKERS),
-        scheduler=scheduler,
-        progress=progress,
-    )
+    with stage("Study", shown=progress):
+        return studies.study(
+            [(keys, _retuned(loop.problem, keys) if keys else loop) for keys in counted("Tuning", tunings)],
+            chosen_scenarios(loop.problem, scenario, None),
+            plan,
+            workers=None if workers is None else whole_number(workers, "workers", 1, MAX_WORKERS),
+            scheduler=scheduler,
+            progress=progress,
+        )
 
 
+@stage("Generating the code")
 def generate(
     design: Design,
     folder: PathLike | None = None,
@@ -595,7 +598,7 @@ def compare(problem: Any, *, methods: Sequence[str] = METHOD_NAMES) -> Compariso
     chosen, designs, refusals = _problem(problem), {}, {}
     chosen = (chosen.at(chosen.point) if chosen.schedule else chosen).updated(manual=False, tracking=False)
     failures: list[DesignError] = []
-    for method in [methods] if isinstance(methods, str) else methods:
+    for method in counted("Method", [methods] if isinstance(methods, str) else list(methods), str):
         try:
             designs[method] = design(chosen, method=method)
         except DesignError as error:
@@ -618,14 +621,17 @@ def design_for(problem: Problem, folder: Path) -> Design:
         raise
 
 
+@stage("Writing the results")
 def simulation_files(simulation: Simulation) -> dict[str, str | bytes]:
     return {"simulation.csv": simulation.csv(), "steps.png": picture(simulation.plot(), "png")}
 
 
+@stage("Writing the results")
 def comparison_files(comparison: Comparison) -> dict[str, str | bytes]:
     return {"comparison.csv": comparison.csv(), "comparison.png": picture(comparison.plot(), "png")}
 
 
+@stage("Writing the results")
 def study_files(study: Study) -> dict[str, str | bytes]:
     return {"study.csv": study.csv(), "study.png": picture(study.plot(), "png")}
 

@@ -4,11 +4,10 @@ import io
 import zipfile
 from typing import NamedTuple
 
-from tqdm import tqdm
-
 from unbraid.codegen.backends.source import Source
 from unbraid.codegen.rig_sources import PlantSource, fmu_sources
 from unbraid.model.errors import MissingToolError
+from unbraid.model.showing.progress import stage
 from unbraid.sim.rigs.tools import CROSS_PLATFORMS, Platform, cross_library, shared_library
 
 # FMI 2.0.4, section 2.3: these names mean x86, and any other platform takes its tuple from FMI 3.0.
@@ -54,13 +53,12 @@ def packed_fmu(source: Source | PlantSource, files: dict[str, str]) -> Fmu:
 
 def _binaries(name: str, sources: dict[str, str]) -> tuple[dict[Platform, bytes], dict[str, str]]:
     """The host's binary is required. For each other that cannot be made, there is the reason."""
-    doing, missing = f"Compiling {name}.fmu", {}
-    # Shown only at a terminal, and at once, since nothing is drawn while a compiler runs.
-    with tqdm(desc=doing, bar_format="{desc}", disable=None, leave=False) as line:
+    missing = {}
+    with stage(f"{name}.fmu") as step:
         binary, host = shared_library(sources, name, _PLAIN_NAMES, unedited=True)
         binaries = {host: binary}
         for target in (other for other in CROSS_PLATFORMS if other != host):
-            line.set_description_str(f"{doing} for {platform_name(target)}")
+            step.rename(f"{name}.fmu for {platform_name(target)}")
             try:
                 binaries[target] = cross_library(sources, name, target, _PLAIN_NAMES)
             except MissingToolError as error:

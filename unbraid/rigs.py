@@ -19,6 +19,7 @@ from unbraid.model.checks import one_of, real_number, whole_number
 from unbraid.model.errors import InputError, RigError
 from unbraid.model.lti.matrices import Array
 from unbraid.model.showing.display import Shown
+from unbraid.model.showing.progress import counted, stage
 from unbraid.results import Design, written_text
 from unbraid.sim.engine.runner import BusBlock
 from unbraid.sim.loops import Plug
@@ -301,6 +302,7 @@ class _Runner:
         inputs = {name: case.u for name, case in simulation.cases.items()}
         return cls(design, _Runs(simulation, inputs | {RANDOM_SIGNALS: random_response(design)}))
 
+    @stage("Running the rig")
     def run(self, plug: Plug, *, with_random_signals: bool = True) -> _Runs:
         assert self.designed.simulation
         loop, designed = self.design._loop.with_plug(plug), self.designed.simulation.cases
@@ -309,7 +311,7 @@ class _Runner:
         try:
             if with_random_signals:  # These reach limits and coefficients that the scenarios may not.
                 inputs[RANDOM_SIGNALS] = random_response(self.design, plug)
-            for plan in planned:
+            for plan in counted("Case", planned, lambda plan: repr(plan.name)):
                 case, error = traced_case(plan, *designed[plan.name].grid)
                 if len(case.t):
                     cases.append(case)

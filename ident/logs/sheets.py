@@ -16,12 +16,11 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any, TextIO
 
-from tqdm import tqdm
-
 from unbraid.ident.logs.table import CHUNK_ROWS, Cells, Table
 from unbraid.model.checks import suggestion
 from unbraid.model.errors import InputError
 from unbraid.model.io.textfile import read_text
+from unbraid.model.showing.progress import stage
 
 Row = list[str]
 # The layout is judged by so many rows at the top.
@@ -42,8 +41,8 @@ _DATUM = re.compile(rf"{_NUMBER}|{_STAMP}|\(\d*[.,]\d+\)|[\d.,]+-")
 def text_table(path: Path) -> Iterator[Table]:
     """The separator may be a tab, a semicolon, a bar, a comma or spaces."""
     size = path.stat().st_size if path.is_file() else 0
-    with _opened(path, size) as file, _progress(path, size, "B") as bar:
-        lines = _lines(file, bar.update)
+    with _opened(path, size) as file, stage(f"Reading {path.name}", total=size, unit="bytes") as step:
+        lines = _lines(file, step.advance)
         head = list(islice(lines, HEAD_ROWS))
         separator = _separator(head)
         try:
@@ -63,13 +62,8 @@ def workbook_table(path: Path, sheet: str | None) -> Iterator[Table]:
             book = openpyxl.load_workbook(path, read_only=True, data_only=True)
         with closing(book):
             page = _sheet(book.worksheets, sheet)
-            with _progress(path, page.max_row, " rows") as bar:
-                yield _table(_sheet_rows(page, bar.update), "")
-
-
-def _progress(path: Path, total: int | None, unit: str) -> Any:
-    """Shown only at a terminal, and only if the reading lasts."""
-    return tqdm(desc=path.name, total=total, unit=unit, unit_scale=True, disable=None, leave=False, delay=0.5)
+            with stage(f"Reading {path.name}", total=page.max_row, unit="rows") as step:
+                yield _table(_sheet_rows(page, step.advance), "")
 
 
 def _opened(path: Path, size: int) -> TextIO:

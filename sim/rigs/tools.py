@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from unbraid.model.errors import MissingToolError, RigError
+from unbraid.model.showing.progress import stage
 
 # Without fused multiplications every target rounds alike.
 FLAGS = ["-std=c99", "-O2", "-ffp-contract=off"]
@@ -196,6 +197,7 @@ def _objects(compiler: list[str], files: Mapping[str, str | bytes], suffix: str)
     return {name + suffix: [*compiler, "-g0", "-c", name, "-o", name + suffix] for name in _c_files(files)}
 
 
+@stage("Compiling")
 def _made(commands: Sequence[Sequence[str]], files: Mapping[str, str | bytes], output: str) -> bytes:
     """Run the commands in turn, in a folder with `files`. The last must write `output`."""
     with tempfile.TemporaryDirectory(prefix="unbraid-", ignore_cleanup_errors=True) as folder:

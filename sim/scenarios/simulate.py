@@ -9,6 +9,7 @@ from unbraid.model.lti import loop as loops
 from unbraid.model.lti.matrices import Array
 from unbraid.model.lti.pade import orders, out_of_reach
 from unbraid.model.scenario import Scenario
+from unbraid.model.showing.progress import counted, stage
 from unbraid.sim.loops import Loop
 from unbraid.sim.scenarios.cases import plans
 from unbraid.sim.scenarios.plan import Plan
@@ -25,9 +26,10 @@ LEAST_MOVE = 0.01
 
 def simulate(loop: Loop, scenarios: Sequence[Scenario], *, loads: bool = True) -> Simulation:
     planned = plans(loop, scenarios, loads=loads)
-    return summary(loop, planned, [_case(plan) for plan in planned])
+    return summary(loop, planned, [_case(plan) for plan in counted("Simulating", planned)])
 
 
+@stage("With approximated delays")
 def simulate_with_pade(
     loop: Loop, scenarios: Sequence[Scenario], order: int | None, tolerance: float | None
 ) -> Simulation:

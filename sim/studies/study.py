@@ -8,17 +8,18 @@ from typing import Any
 
 import joblib
 import numpy as np
-from tqdm import tqdm
 
 from unbraid.model.errors import InputError
 from unbraid.model.lti.family import Family
 from unbraid.model.lti.matrices import Array
 from unbraid.model.scenario import Scenario, StudyPlan
+from unbraid.model.showing.progress import stage
 from unbraid.sim.loops import Loop
 from unbraid.sim.rigs.tools import optional
 from unbraid.sim.scenarios.cases import plans
 from unbraid.sim.scenarios.plan import Plan
 from unbraid.sim.studies.outcomes import Study
+from unbraid.sim.studies.sheltered import sheltered
 from unbraid.sim.studies.studied_loop import Outcome, StudiedLoop
 from unbraid.sim.studies.variation import Plants, varied
 
@@ -67,14 +68,13 @@ def study(
     done: list[dict[str, Outcome]] = []
     with (
         _backend(scheduler, threads, studied),
-        tqdm(
-            total=total, unit=" runs", disable=None if progress is None else not progress, leave=False
-        ) as bar,
+        stage("Simulating", total=total, unit="runs", shown=progress) as bar,
     ):
         try:
-            for outcomes in joblib.Parallel(workers or -1, return_as="generator", batch_size=1)(jobs):
+            start = joblib.Parallel(workers or -1, return_as="generator", batch_size=1)
+            for outcomes in start(jobs) if threads or scheduler else sheltered(start, jobs):
                 done.append(outcomes)
-                bar.update(len(next(iter(outcomes.values())).stable))
+                bar.advance(len(next(iter(outcomes.values())).stable))
         except KeyboardInterrupt:
             if not done:
                 raise

@@ -12,6 +12,7 @@ from unbraid.model.lti import loop
 from unbraid.model.lti.matrices import rest_point
 from unbraid.model.problem import Problem
 from unbraid.model.schedule.grid import Grid, Point, in_words
+from unbraid.model.showing.progress import counted, stage
 from unbraid.model.uncertainty.singularity import NEAR_REST
 from unbraid.synth.analysis.existence import Verdict, verdict
 from unbraid.synth.decouplers.interface import Channel
@@ -52,7 +53,7 @@ def survey(problem: Problem) -> Survey:
             return Verdict(False, f"There is no model. {error}")
 
     sentences, lost = [], [(_named(problem, point), SINGULAR) for point in singular_points(problem)]
-    for line in _lines(problem):
+    for line in counted("Along the schedule", list(_lines(problem))):
         name = list(problem.schedule)[line.axis]
         others = {key: value for key, value in _named(problem, line.base).items() if key != name}
         for first, last in _stretches(line, lambda point: _kind(verdict_at(point))):
@@ -71,6 +72,7 @@ def survey(problem: Problem) -> Survey:
     return Survey(tuple(sentences), tuple(lost))
 
 
+@stage("Seeking singular points")
 def singular_points(problem: Problem) -> list[Point]:
     """Where the determinant of a square plant's gains changes its sign: there a zero passes through rest."""
     if problem.plant.shape[0] != problem.plant.shape[1]:
@@ -102,7 +104,7 @@ def _short(value: float) -> float:
 
 def _stretches(line: Line, kind: Callable[[Point], Hashable]) -> list[tuple[float, float]]:
     """The first and the last value of each part of the line on which `kind` stays the same."""
-    kinds = [kind(line.point(value)) for value in line.values]
+    kinds = [kind(line.point(value)) for value in counted("Value", line.values)]
     edges = [line.values[0]]
     for (low, high), (before, after) in zip(
         itertools.pairwise(line.values), itertools.pairwise(kinds), strict=True

@@ -8,6 +8,7 @@ from unbraid.model.exact.formula import complex_text
 from unbraid.model.exact.state_space import entries_of
 from unbraid.model.lti.matrices import Array
 from unbraid.model.problem import Problem
+from unbraid.model.showing.progress import stage
 from unbraid.synth.algebra.ring import Ring
 from unbraid.synth.algebra.size import too_large
 from unbraid.synth.analysis.left_out import left_out_instability
@@ -32,6 +33,7 @@ class Verdict:
     output_sets: tuple[OutputSet, ...] = ()  # If there are more outputs than inputs.
 
 
+@stage("Analysing")
 def verdict(problem: Problem) -> Verdict:
     plant, region = problem.plant, region_of(problem)
     p, m = plant.shape

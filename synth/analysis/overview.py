@@ -12,6 +12,7 @@ from unbraid.model.lti.matrices import Array, block_diag, rest_point
 from unbraid.model.problem import Problem
 from unbraid.model.schedule.grid import in_words
 from unbraid.model.showing.display import Shown
+from unbraid.model.showing.progress import stage
 from unbraid.synth.analysis.along_schedule import survey
 from unbraid.synth.analysis.conditioning import conditioning
 from unbraid.synth.analysis.existence import verdict
@@ -230,6 +231,7 @@ def analyze(problem: Problem) -> Analysis:
     return replace(own, along_schedule=along.sentences, lost_at=lost_at, _problem=problem)
 
 
+@stage("Analysing")
 def _at_one_point(problem: Problem) -> Analysis:
     found, plant, region = verdict(problem), problem.plant, region_of(problem)
     if not found.limits:

@@ -12,6 +12,7 @@ from unbraid.model.lti.diagram import diagram
 from unbraid.model.lti.matrices import Array
 from unbraid.model.lti.system import System
 from unbraid.model.problem import Problem
+from unbraid.model.showing.progress import stage
 from unbraid.model.uncertainty.plant_set import PlantSet
 from unbraid.synth.decouplers.adjugate import Adjugate
 from unbraid.synth.decouplers.interface import Decoupler, Inversion
@@ -61,6 +62,7 @@ def chosen_times(problem: Problem, tuned: Sequence[float]) -> list[float]:
     return list(tuned if given is None else np.broadcast_to(given, len(tuned)).tolist())
 
 
+@stage("Tuning the feedback")
 def close_loop(
     problem: Problem,
     inversion: Inversion,

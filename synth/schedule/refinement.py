@@ -19,6 +19,7 @@ from unbraid.model.lti.system import System
 from unbraid.model.problem import Problem
 from unbraid.model.schedule.controller import ScheduledController
 from unbraid.model.schedule.grid import Grid, Point, in_words
+from unbraid.model.showing.progress import counted, stage
 from unbraid.synth.analysis.along_schedule import SINGULAR, singular_points
 from unbraid.synth.decouplers.limits import Limits
 from unbraid.synth.decouplers.time_constants import Allowance, time_constants
@@ -89,12 +90,14 @@ class _Designer:
             > self.skipped
         )
 
+    @stage("Schedule")
     def refined(self) -> ScheduledSynthesis:
         grid, coarser, start = self._first_grid, None, self.problem.point
         while True:
             for k, _ in grid.outward(start):
                 if grid.points[k] not in self._designs:
-                    self._design(grid, grid.points[k], coarser)
+                    with stage(f"Point {grid.words(grid.points[k])} ({len(self._designs)} so far)"):
+                        self._design(grid, grid.points[k], coarser)
             designs = [self._designs[point] for point in grid.points]
             schedule = assembled(grid, designs, start)
             finer = self._finer(grid, dict(self._shortfalls(schedule, self._tried(grid))))
@@ -226,7 +229,7 @@ class _Designer:
         for point in grid.points:
             if point not in self._figures:
                 self._figures[point] = figures(point)
-        for point in tried:
+        for point in counted("Trying between the points", tried):
             around = [grid.points[k] for k in np.flatnonzero(grid.weights(point))]
             if len(around) > 1:
                 own = Figures(*np.max([self._figures[other] for other in around], axis=0))

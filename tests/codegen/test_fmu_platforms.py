@@ -6,6 +6,7 @@ import platform
 import re
 import shutil
 import sys
+import time
 import zipfile
 from importlib.util import find_spec
 from pathlib import Path
@@ -205,11 +206,15 @@ def test_a_terminal_shows_what_is_being_compiled(monkeypatch, wood_berry):
     terminal, seen = io.StringIO(), []
     terminal.isatty = lambda: True
     monkeypatch.setattr(sys, "stderr", terminal)
+    monkeypatch.setattr("unbraid.model.showing.status_line.WAIT_SECONDS", 0)
 
     def compiler(*_):
-        seen.append(terminal.getvalue().split("\r")[-1].strip())
+        drawn = terminal.getvalue().count("\r")
+        while terminal.getvalue().count("\r") < drawn + 2:  # The first may have been on its way.
+            time.sleep(0.01)
+        seen.append(terminal.getvalue().split(" > ")[-1].strip())
         return b""
 
     monkeypatch.setattr("unbraid.fmu.cross_library", compiler)
     unbraid.generate(wood_berry, fmu=True)
-    assert seen == [f"Compiling wood_berry.fmu for {name}" for name in ALL[1:]]
+    assert seen == [f"wood_berry.fmu for {name}" for name in ALL[1:]]

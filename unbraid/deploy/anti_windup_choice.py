@@ -10,6 +10,7 @@ from unbraid.codegen.lowering.anti_windup import GOVERNED_SCHEMES, stuck_inputs,
 from unbraid.codegen.lowering.governor import Governor, greatest_slopes
 from unbraid.codegen.lowering.realization import Realization
 from unbraid.model.lti.matrices import Array
+from unbraid.model.showing.progress import stage
 from unbraid.sim.scenarios.saturation import SaturatedStep
 from unbraid.verify.generated_code import SEVERITIES, CodeCheck
 
@@ -34,6 +35,7 @@ class AntiWindupChoice:
     schemes: Sequence[str] = GOVERNED_SCHEMES  # Those that may be chosen.
     lags: tuple[float, ...] = LAGS
 
+    @stage("Choosing the anti-windup")
     def best(self) -> tuple[Realization, float] | None:
         """The first that is good enough, else the best; and the highest severity that it survives.
 

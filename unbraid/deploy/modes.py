@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from unbraid.model.errors import DesignError, UnsupportedError
 from unbraid.model.problem import Problem
+from unbraid.model.showing.progress import counted
 from unbraid.results import Design, ManualMode
 from unbraid.synth.analysis.pairing import pairing
 
@@ -25,7 +26,7 @@ def with_modes(design: Design, designer: Callable[[Problem], Design]) -> Design:
                 'Set precision = "float32".'
             )
         partners = {j: i for i, j in enumerate(pairing(problem.plant).inputs)}
-        for j, name in enumerate(problem.plant.inputs):
+        for j, name in enumerate(counted("Manual mode", problem.plant.inputs, repr)):
             modes[name] = _mode(design, j, partners.get(j), designer)
     return replace(design, manual_modes=modes, _is_operated=True)
 

@@ -7,6 +7,7 @@ import numpy as np
 from unbraid.codegen.lowering.realization import FORMS, effort
 from unbraid.deploy.anti_windup_choice import AntiWindupChoice
 from unbraid.model.lti.system import System
+from unbraid.model.showing.progress import stage
 from unbraid.verify.generated_code import WARNED_ROUNDING, CheckedCode, CodeCheck
 
 # Round-off, as a share of a step, that is always good enough: under the resolution of a 12-bit sensor.
@@ -22,6 +23,7 @@ class RealizationChoice:
     checks: CodeCheck
     feedforward: System | None = None  # Discrete.
 
+    @stage("Checking the code")
     def best(self) -> CheckedCode:
         """The one that becomes code; it has a fault if none passes."""
         problem, chosen, severity = self.checks.problem, self.checks.plain, 0.0

@@ -13,6 +13,7 @@ import numpy as np
 from unbraid.deploy.sample_time import SampleTimeSearch
 from unbraid.model.errors import DesignError, InputError, VerificationError
 from unbraid.model.problem import Problem
+from unbraid.model.showing.progress import stage
 from unbraid.model.uncertainty.description import ENTRY_ERRORS
 from unbraid.results import Design
 from unbraid.synth.analysis.pairing import LARGE_RELATIVE_GAIN, pairing
@@ -86,6 +87,7 @@ class Adviser:
         self._first_sound(self._of_target(failure), failure)
         return any(self._tried.values())
 
+    @stage("Seeking a remedy")
     def _first_sound(self, changes: Iterator[Change], failure: CandidateError | None) -> str:
         most = MAX_SCHEDULE_TRIALS if self.problem.schedule else MAX_TRIALS
         for change in changes:

@@ -10,6 +10,7 @@ import numpy as np
 from unbraid.codegen.lowering.discretize import discretize
 from unbraid.model.errors import DesignError, InputError
 from unbraid.model.problem import Problem
+from unbraid.model.showing.progress import stage
 from unbraid.synth.methods.sampled import obstacle, redesigns
 from unbraid.synth.methods.table import method_named
 from unbraid.verify.input_noise import NOISE_TOLERANCE, InputNoise
@@ -44,6 +45,7 @@ class SampleTimeSearch:
 
     checks: SampledLoopCheck
 
+    @stage("Choosing the sample time")
     def best(self) -> SampledLoop:
         """The longest round sample time that is good enough; else the best one."""
         tried: list[SampledLoop] = []

@@ -17,6 +17,7 @@ from unbraid.model.errors import DesignError, UnsupportedError, VerificationErro
 from unbraid.model.lti.system import System
 from unbraid.model.problem import Problem
 from unbraid.model.showing.equations import equations
+from unbraid.model.showing.progress import stage
 from unbraid.results import Design
 from unbraid.sim.margins import Margins, margins
 from unbraid.synth.feedforward import feedforward
@@ -55,6 +56,7 @@ def without_advice(problem: Problem) -> Design:
         return _first(problem, lambda _: True)
 
 
+@stage("Verifying")
 def check_again(design: Design) -> Design:
     """A design from a file, or one that was changed, has to pass before it becomes code.
 
@@ -73,6 +75,7 @@ def check_again(design: Design) -> Design:
     raise VerificationError(f"This design does not pass: {design._fault}. {remedy}")
 
 
+@stage("Designing")
 def _first(problem: Problem, has_remedy: Callable[[CandidateError], bool]) -> Design:
     design = _automatic(problem, has_remedy)
     if not (problem.target.manual or problem.target.tracking):

@@ -6,8 +6,6 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any, Literal, cast
 
-from tqdm import tqdm
-
 from unbraid.fitting.plant_text import loaded, plant_text
 from unbraid.fitting.result import Fit
 from unbraid.ident.estimation import estimate
@@ -18,6 +16,7 @@ from unbraid.ident.logs.stamps import DATE_ORDERS
 from unbraid.ident.logs.table import Column
 from unbraid.model.checks import is_list, one_of, real_number
 from unbraid.model.errors import InputError
+from unbraid.model.showing.progress import stage
 
 
 def fit(
@@ -101,14 +100,8 @@ def fit(
     if not sources:
         raise InputError("The list of logs is empty. Give at least one.")
     logs = read_logs(sources, _columns(inputs, "inputs"), _columns(outputs, "outputs"), timing, sheet)
-    # Shown only at a terminal, and only if the fit lasts.
-    with tqdm(bar_format="{desc} [{elapsed}]", disable=None, leave=False, delay=0.5) as line:
-
-        def show(stage: str) -> None:
-            line.set_description_str(stage, refresh=False)
-            line.update()
-
-        found = estimate(logs.records, cast(Literal["auto", "delay", "state-space"], form), show)
+    with stage("Fitting") as step:
+        found = estimate(logs.records, cast(Literal["auto", "delay", "state-space"], form), step.rename)
     warnings = (*logs.warnings, *found.warnings)
     text = plant_text(found, logs, name, warnings)
     return Fit(

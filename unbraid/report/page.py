@@ -17,6 +17,7 @@ from unbraid.model.problem import Problem
 from unbraid.model.scenario import Scenario
 from unbraid.model.showing.display import data_address
 from unbraid.model.showing.equations import equations
+from unbraid.model.showing.progress import stage
 from unbraid.report.along_range import AlongRange
 from unbraid.report.cells import Table, number
 from unbraid.report.on_set import OnSet
@@ -38,6 +39,7 @@ OPEN_LOOP_STEPS = 400
 NO_DECAY = 1e-9
 
 
+@stage("Writing the report")
 def report(design: Design, simulation: Simulation, code: Code) -> str:
     """Of a schedule, all but one section is about the parameters' own values."""
     along = AlongRange(design.problem, design.schedule) if design.schedule else None

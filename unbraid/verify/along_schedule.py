@@ -10,6 +10,7 @@ from unbraid.codegen.lowering.realization import Frozen
 from unbraid.model.errors import UnsupportedError
 from unbraid.model.program import Program
 from unbraid.model.schedule.grid import Grid, Point
+from unbraid.model.showing.progress import counted, stage
 from unbraid.results import Design
 from unbraid.schedule import Schedule
 from unbraid.sim.loops import Loop
@@ -39,7 +40,9 @@ class ScheduleCheck:
         ]
         self.found: dict[Point, Examination] = {}
         self.failed: Point | None = None
-        for point in dict.fromkeys([*self.ends, *self.grid.centres, *self.grid.points]):
+        for point in counted(
+            "Checking places", dict.fromkeys([*self.ends, *self.grid.centres, *self.grid.points])
+        ):
             self.found[point] = examined(self.frozen(point), saturating=point in self.ends)
             if self.found[point].fault:
                 self.failed = point
@@ -76,7 +79,9 @@ class ScheduleCheck:
 
     def judged(self) -> Design:
         design, nominal = self.design, measured_at_one_point(self.frozen(self.own), self.found[self.own])
-        searched = {self.own: nominal} | {point: self._searched(point) for point in self._to_search()}
+        searched = {self.own: nominal} | {
+            point: self._searched(point) for point in counted("Place", self._to_search())
+        }
         faults = {point: made._fault for point, made in searched.items() if made._fault}
         if self.failed:
             faults = {self.failed: self.found[self.failed].fault} | faults
@@ -123,6 +128,7 @@ class ScheduleCheck:
         frozen = replace(self.frozen(point), margins=found.margins, notes=(), warnings=())
         return with_evidence(frozen, found.sampled, found.code)
 
+    @stage("Moving along the schedule")
     def _moves(self) -> list[Move]:
         design, times = (
             self.design,

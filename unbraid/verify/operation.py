@@ -11,6 +11,7 @@ from unbraid.codegen.lowering.anti_windup import stuck_inputs
 from unbraid.model.lti.matrices import Array
 from unbraid.model.scenario import Scenario
 from unbraid.model.schedule.grid import in_words
+from unbraid.model.showing.progress import stage
 from unbraid.results import Design, ManualMode, checked_design
 from unbraid.sim.loops import Loop
 from unbraid.sim.scenarios.cases import plans
@@ -43,7 +44,8 @@ def measured(design: Design) -> Design:
     if design._fault or not design._is_operated:
         return design
     check = _OperationCheck(design)
-    fault = next(check.faults(), "")
+    with stage("Checking manual modes and tracking"):
+        fault = next(check.faults(), "")
     judged = replace(
         design, notes=(*design.notes, *check.notes), warnings=(*design.warnings, *check.warnings)
     )

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from unbraid.model.lti.system import System
 from unbraid.model.problem import Problem
+from unbraid.model.showing.progress import stage
 from unbraid.model.uncertainty.description import ENTRY_ERRORS
 from unbraid.model.uncertainty.plant_set import PlantSet
 from unbraid.model.uncertainty.worst_case import allowance
@@ -31,6 +32,7 @@ class Source(NamedTuple):
     worst: WorstPlant
 
 
+@stage("Searching the worst plant")
 def robustness(design: Design, closed: Loop, sampled: System) -> Robustness:
     """`sampled` is the system that the code computes, and `closed` its loop without limits."""
     problem, times = design.problem, design.margins.response_times

@@ -15,6 +15,7 @@ from unbraid.model.lti.matrices import Array
 from unbraid.model.lti.system import System
 from unbraid.model.problem import Problem
 from unbraid.model.program import Program, as_target
+from unbraid.model.showing.progress import stage
 from unbraid.results import Design
 from unbraid.sim.engine.jit import compiled
 from unbraid.sim.engine.runner import Bus, Circuit, run
@@ -96,6 +97,7 @@ def _simulated(program: Program) -> Plug:
 _SELF_TESTS: WeakKeyDictionary[Design, _SelfTest] = WeakKeyDictionary()
 
 
+@stage("Making the self-test")
 def vectors(design: Design) -> Vectors:
     """The numbers that the generated self-tests hold, in the units of the target."""
     test = _self_test(design)
@@ -110,6 +112,7 @@ def vectors(design: Design) -> Vectors:
     )
 
 
+@stage("Running the self-test")
 def check_printed(design: Design, python: str) -> None:
     """Run the generated Python, whose statements are those of the C, beside the program that was verified."""
     test = _self_test(design)
