@@ -1,18 +1,20 @@
 """The command line. Exit status: 0 done, 1 no controller to hand over, 2 bad input."""
 
 import argparse
+import contextlib
 import io
 import os
-import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from unbraid.cli import fitting, starter
+from unbraid.cli.stopping import stoppable
 from unbraid.model.errors import InputError, MissingToolError, UnbraidError
+from unbraid.model.showing.progress import say, stage
 from unbraid.version import VERSION
 
 _COMMANDS = {
@@ -77,17 +79,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # Names may lie outside the terminal's encoding.
     options = _parser().parse_args(arguments)
-    if threading.current_thread() is threading.main_thread() and arguments is None:
-        signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that finished work is kept.
+    owns_process = threading.current_thread() is threading.main_thread() and arguments is None
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(f"unbraid: {message}", file=sys.stderr)
-            for text in _run(options):
+        with stoppable() if owns_process else contextlib.nullcontext(), warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"unbraid: {message}")
+            texts = _run(options)
+            while (text := _next(texts)) is not None:
                 print(text, flush=True)
     except UnbraidError as error:
         print(f"unbraid: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError | MissingToolError) else 1
     except KeyboardInterrupt:
+        over_echo = "\r" if sys.stderr.isatty() else ""  # The terminal has written ^C.
+        print(f"{over_echo}unbraid: interrupted", file=sys.stderr)
         return 130
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -105,13 +109,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _run(options: argparse.Namespace) -> Iterable[str]:
+def _run(options: argparse.Namespace) -> Iterator[str]:
     if options.command == "init":
-        return [starter.write(options.spec, options.output)]
-    from unbraid.cli import commands  # Only now, so that --help and init do not wait for numpy.
+        yield starter.write(options.spec, options.output)
+        return
+    with stage("Starting"):
+        from unbraid.cli import commands  # Only now, so that --help and init do not wait for numpy.
 
-    texts: Iterable[str] = getattr(commands, options.command)(options)
-    return texts
+    yield from getattr(commands, options.command)(options)
+
+
+def _next(texts: Iterator[str]) -> str | None:
+    """All the stages up to a text share one status line, which is gone before that text is printed."""
+    with stage(""):
+        return next(texts, None)
 
 
 def _parser() -> argparse.ArgumentParser:

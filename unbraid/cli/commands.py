@@ -9,6 +9,7 @@ from unbraid import api, rigs
 from unbraid.deploy.selection import check_again
 from unbraid.model.errors import InputError, RigError
 from unbraid.model.problem import Problem
+from unbraid.model.showing.progress import stage
 from unbraid.results import Design, written_text
 from unbraid.sim.loops import Loop
 from unbraid.storage.designfile import design_json, load_design, read_design
@@ -16,13 +17,15 @@ from unbraid.storage.folder import write_files
 
 
 def fit(options: Namespace) -> Iterator[str]:
-    from unbraid.fitting import fit as fitting  # The other commands need not load the estimation.
-    from unbraid.fitting.result import checked_destination
+    with stage("Starting"):
+        from unbraid.fitting import fit as fitting  # The other commands need not load the estimation.
+        from unbraid.fitting.result import checked_destination
 
     path = checked_destination(options.output)
     keys = ("inputs", "outputs", "time", "sample_time", "time_unit", "date_order", "sheet", "form")
     fitted = fitting.fit(options.spec, **{key: getattr(options, key) for key in keys})
-    written = written_text(fitted.save(path))
+    with stage("Writing the report"):
+        written = written_text(fitted.save(path))
     advice = "weigh the warnings" if fitted.warnings else "add the inputs' limits under [target]"
     yield f"{fitted}\n{written}\nNext: {advice}, and run: unbraid build {path}"
 
@@ -66,7 +69,9 @@ def build(options: Namespace) -> Iterator[str]:
 
 def compare(options: Namespace) -> Iterator[str]:
     comparison = api.compare(_problem(options))
-    yield f"{comparison}\n{_write(options, api.comparison_files(comparison))}"
+    with stage("Ranking the methods"):
+        table = str(comparison)
+    yield f"{table}\n{_write(options, api.comparison_files(comparison))}"
 
 
 def study(options: Namespace) -> Iterator[str]:
@@ -109,6 +114,7 @@ def _is_stored(options: Namespace) -> bool:
     return stored
 
 
+@stage("Reading the plant")
 def _loaded(options: Namespace) -> Problem:
     return api.load(options.spec, variable=options.variable)
 
