@@ -306,6 +306,11 @@ class Problem:
         """Internal. The models of the schedule, if they are given point by point."""
         return self._models
 
+    @property
+    def written(self) -> Mapping[str, Any]:
+        """Internal. The keys that give the model, with the named parameters still in them."""
+        return self._table
+
     def at(self, point: Point) -> "Problem":
         """Internal. The problem with no schedule, and with its parameters standing at these values."""
         if point not in self._frozen:

@@ -59,7 +59,7 @@ def loop_program(
     section.give(builder.shifted("r", signals[:p], -y0) + signals[p:])
     u = section.outputs(range(p, p + (3 * m if limited else m)))
     if limited:
-        u = _applied(builder, u, direct[p:, 3 * given :], limits - np.outer([1, 1, 0], u0), step)
+        u = applied_inputs(builder, u, direct[p:, 3 * given :], limits - np.outer([1, 1, 0], u0), step)
         section.give(u, 3 * given)
     outputs = builder.shifted("out", section.outputs(range(p)) + u[:m], np.r_[y0, u0])
     section.advance()
@@ -98,12 +98,14 @@ def _three_sided(system: System, step: float) -> System:
     return diagram({"given": 3 * m}, parts, "out")
 
 
-def _applied(builder: Builder, asked: list[int], direct: Array, limits: Array, step: float) -> list[int]:
-    """Solve applied = limited(asked + direct applied), by Gauss-Seidel sweeps."""
-    m, own = limits.shape[1], 1 - np.diag(direct)
-    cross = direct - np.diag(np.diag(direct))
+def applied_inputs(
+    builder: Builder, asked: list[int], direct: Array, limits: Array, step: float
+) -> list[int]:
+    """Solve applied = limited(asked + direct applied), by Gauss-Seidel sweeps. `direct` may be by run."""
+    m, own = limits.shape[1], 1 - np.diagonal(direct, axis1=-2, axis2=-1)
+    cross = direct * (1 - np.eye(3 * m))
     if (own <= 0).any() or (
-        ratio := float(matrices.spectral_radius(np.abs(cross) / own[:, None]))
+        ratio := float(matrices.spectral_radius(np.abs(cross) / own[..., None]).max())
     ) > MAX_CONTRACTION:
         raise UnsupportedError(
             "The limits lie in an instantaneous loop with strong coupling, "
@@ -120,10 +122,10 @@ def _applied(builder: Builder, asked: list[int], direct: Array, limits: Array, s
         for share in (0.5, 1, 0.5)
         for k, (low, high, rate) in enumerate(limits.T)
     ]
-    applied = previous * 3
+    applied, weights = previous * 3, np.insert(cross, 0, 1, axis=-1) / own[..., None]
     for _ in range(sweeps):
         for k in range(3 * m):
-            wanted = builder.sum("wanted", [asked[k], *applied], np.r_[1, cross[k]] / own[k])
+            wanted = builder.sum("wanted", [asked[k], *applied], weights[..., k, :])
             applied[k] = builder.clamp("applied", wanted, *bounds[k])
     builder.updates |= dict(zip(previous, applied[m : 2 * m], strict=True))
     return applied

@@ -244,7 +244,7 @@ class Setup:
         runs: int = 1,
         lead_in: LeadIn | None = None,
     ) -> Circuit:
-        """`plants` is a batch that takes the place of the true plant."""
+        """`plants` is a batch that takes the place of the true plant, or if `is_exact` of the loop."""
         if lead_in:
             early = -(lead_in.time + self.sample_time + step)  # The lead-in is rounded up to whole samples.
             before: list[Signal] = [({"step": level, "at": early},) for level in lead_in.levels]
@@ -284,13 +284,14 @@ class Setup:
             y, u = bus.places(y0), bus.places(u0)
             table = self._table(signals, step, 1, [(side, side, 0) for side in continuous.SIDES])
             return Circuit(
-                blocks=[compiled(self._program(step), given, y + u)],
+                blocks=[compiled(plants or self._program(step), given, y + u, runs)],
                 bus=bus,
                 y=y,
                 u=u,
                 watched=bus.places(np.array(self.course.start if self.course else [])),
                 table=table,
                 step=step,
+                runs=runs,
             )
         # More given signals: what the controller is told at each sample, and the plant's parameters.
         course = self.course or Course((), {}, {})
@@ -381,13 +382,21 @@ class Setup:
                 if self.plant_moves
                 else plant_program(self.process, step, *levels)
             )
-        noisy, controller = bool(self._sensor_errors[0].any()), self.loop.controller
+        noisy = bool(self._sensor_errors[0].any())
+        return continuous.loop_program(
+            self.process, self.exact_controller, step, noisy, self.limits, (y0, u0)
+        )
+
+    @cached_property
+    def exact_controller(self) -> System:
+        """The continuous controller from [r; z], and from the used disturbances if it is told any."""
+        controller, p = self.loop.controller, self.loop.problem.plant.shape[0]
         if self._told and (forward := self.loop._feedforward):
             picks = np.equal.outer(self.loop.problem.measured_columns, self.used) * 1.0
             controller = loops.with_feedforward(
-                controller, forward.mapped(np.eye(forward.shape[0]), picks), len(y0)
+                controller, forward.mapped(np.eye(forward.shape[0]), picks), p
             )
-        return continuous.loop_program(self.process, controller, step, noisy, self.limits, (y0, u0))
+        return controller
 
     def _nonlinear_step(self, step: float, inputs: list[int], outputs: list[int]) -> Callable[[Array], None]:
         assert self.nonlinear

@@ -1,7 +1,7 @@
-"""Stability of many sampled loops with their true delays, by the argument principle.
+"""Stability of many loops with their true delays, by the argument principle.
 
 Each loop's characteristic function is divided by the nominal one. The quotient is smooth, and its winding on
-the unit circle counts the roots that have crossed. A run for which the grid is too coarse stays undecided.
+the boundary counts the roots that have crossed. A run for which the grid is too coarse stays undecided.
 """
 
 from dataclasses import dataclass
@@ -16,8 +16,9 @@ from unbraid.model.lti import loop
 from unbraid.model.lti.matrices import Array, spectral_radius
 from unbraid.model.lti.stability import unstable_poles
 from unbraid.sim.engine.caching import cached_njit
+from unbraid.sim.loops import SAME_TIME
 from unbraid.sim.scenarios.setup import Setup
-from unbraid.sim.studies.batch import Held
+from unbraid.sim.studies.held import Held
 
 MAX_FREQUENCIES = 20_000  # It bounds the work and the memory. Beyond it, each run is decided by itself.
 # Of the quotient's logarithm, from one frequency to the next. Well under π, so that no turn is miscounted.
@@ -31,6 +32,8 @@ FINENESSES, PER_DECADE = (1, 6), 6
 # Under a loop gain g, each of m eigenvalues turns det(I - KG) by at most asin(g). With g under the first
 # bound, and m g under the second, their sum stays under π: the delays cannot add a round unseen.
 SMALL_GAIN, SMALL_GAIN_SUM = 0.6, 2.4
+# In continuous time the grid goes on by this factor, to where all runs' poles have done turning the phase.
+FAR = 30
 
 
 class Grid(NamedTuple):
@@ -43,7 +46,8 @@ class Grid(NamedTuple):
 class Verdicts:
     setup: Setup
     nominal: Held
-    longest: float  # The longest delay of any run.
+    longest: float  # The longest delay that the grids follow.
+    states: int  # As `Held.feedback_part` takes them.
 
     def __call__(self, held: Held) -> tuple[Array, Array]:
         """Masks of the stable runs, and of the undecided ones."""
@@ -56,9 +60,12 @@ class Verdicts:
             turns = steps.imag - 2 * np.pi * np.round(steps.imag / (2 * np.pi))
             smooth = (steps.real**2 + turns**2)[:, 1:].max(axis=1) < MAX_TURN**2
             decided = smooth & ~high_gain & (np.abs(np.sin(turns[:, 0])) < REAL_AT_REST)
+            if not self.setup.sample_time:  # The quotient must have come to one, or a root is still ahead.
+                decided &= np.hypot(steps.real.sum(axis=1), np.sin(turns.sum(axis=1))) < REAL_AT_REST
             count = self._nominal_count - np.round(turns[:, 1:].sum(axis=1) / np.pi)
             stable[undecided] = count == 0
             undecided[undecided] = ~decided | (count < 0)
+        undecided |= held.lags.max(axis=1) * (self.setup.sample_time or 1) > self.longest * (1 + SAME_TIME)
         return stable & ~undecided, undecided
 
     @cached_property
@@ -76,18 +83,20 @@ class Verdicts:
         longest = self.longest + 2 * feedback.delays.max(initial=0) + dt
         known = np.r_[loop.speeds(plant), 1 / np.array(setup.loop._response_times)]
         for fineness in FINENESSES:
-            base = np.union1d(
-                loop.frequencies(feedback, plant, per_decade=PER_DECADE * fineness, also=known / fineness**4),
-                [np.pi / dt],
-            )
+            slow = np.r_[known, known / fineness**4] if not dt else known / fineness**4
+            base = loop.frequencies(feedback, plant, per_decade=PER_DECADE * fineness, also=slow)
+            base = np.union1d(base, [np.pi / dt] if dt else base[-1] * np.geomspace(1, FAR, 2 * fineness + 2))
             sizes = np.abs(feedback.frequency_response(base)) @ np.abs(plant.frequency_response(base))
             # Other runs have more gain than the nominal one. The fine grid leaves them a wider margin.
             margin = 1.5 + fineness / 2
             small = spectral_radius(np.nan_to_num(sizes)) < self._small_gain / margin
             top = base[min(np.flatnonzero(~small).max(initial=0) + 1, len(base) - 1)]
-            if (count := int(top * longest * fineness / DELAY_TURN) + 2) < MAX_FREQUENCIES:
+            count = int(top * longest * fineness / DELAY_TURN) + 2
+            if count < MAX_FREQUENCIES and (dt or small[-2:].all()):
                 points = np.union1d(base, np.linspace(0, top, count)[1:])
                 grid = Grid(points, feedback.frequency_response(points), int((points <= top).sum()))
+                if not dt:  # A loop with feedthrough never comes to rest, so its small gain is faded out.
+                    grid.feedback[-1] = 0
                 grids.append((grid, self._logarithms(self.nominal, grid)[0][0]))
         return grids
 
@@ -98,12 +107,13 @@ class Verdicts:
 
     def _logarithms(self, held: Held, grid: Grid) -> tuple[Array, Array]:
         """By run and frequency; and a mask of the runs whose gain is not small beyond the dense part."""
-        held = held.feedback_part(*self.setup.feedback.shape)
+        held = held.feedback_part(*self.setup.feedback.shape, self.states)
         lags, which = np.unique(held.lags, return_inverse=True)
         arrays = held.A, held.C, held.inputs, lags, which, held.recent, held.older, held.direct, grid.feedback
         logarithms, gains = _characteristic(
             *(np.array(part, order="C") for part in arrays),
-            grid.frequencies * self.setup.sample_time,
+            grid.frequencies * (self.setup.sample_time or 1),
+            bool(self.setup.sample_time),
             grid.dense,
         )
         return logarithms, ~(gains < self._small_gain)
@@ -148,6 +158,7 @@ def _characteristic(
     direct: Array,
     K: Array,
     angles: Array,
+    sampled: bool,
     dense: int,
 ) -> tuple[Array, Array]:
     """log(det(zI - A) det(I - K G)) by run and angle, and a bound on the loop gain past the dense ones."""
@@ -160,8 +171,8 @@ def _characteristic(
     )
     sizes, vector, image = np.empty((m, m)), np.empty(m), np.empty(m)
     for f, angle in enumerate(angles):
-        z = complex(np.cos(angle), np.sin(angle))
-        back, gain, delays = z.conjugate(), np.abs(K[f]), np.exp(-1j * angle * lags)
+        z = complex(np.cos(angle), np.sin(angle)) if sampled else 1j * angle
+        back, gain, delays = z.conjugate() if sampled else 1 + 0j, np.abs(K[f]), np.exp(-1j * angle * lags)
         for run in range(runs):
             for i in range(n):
                 for j in range(n):
@@ -181,9 +192,9 @@ def _characteristic(
             product, scale = _eliminate(M, 1 + 0j, 0.0)
             for i in range(p):
                 for k in range(n):
-                    if C[i, k]:
+                    if C[run, i, k]:
                         for j in range(m):
-                            G[i, j] += C[i, k] * M[k, n + j]
+                            G[i, j] += C[run, i, k] * M[k, n + j]
             for i in range(m):
                 for j in range(m):
                     L[i, j] = i == j

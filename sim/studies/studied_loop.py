@@ -9,17 +9,23 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.model.checks import Numbers, located
+from unbraid.model.errors import InputError
 from unbraid.model.lti.family import Family
+from unbraid.model.lti.loop import speeds
 from unbraid.model.lti.matrices import Array
+from unbraid.model.lti.stability import lasting
 from unbraid.model.problem import Problem
 from unbraid.model.program import Program
 from unbraid.sim.engine.runner import Trace, run
 from unbraid.sim.scenarios.factors import actuator_names, with_actuator_gains
 from unbraid.sim.scenarios.plan import Plan
 from unbraid.sim.scenarios.running import until_settled
-from unbraid.sim.scenarios.setup import Setup
+from unbraid.sim.scenarios.setup import Setup, has_growing_pole
 from unbraid.sim.studies.batch import Batch
+from unbraid.sim.studies.batch_continuous import loop_program
 from unbraid.sim.studies.batch_stability import Verdicts
+from unbraid.sim.studies.held import Held
+from unbraid.sim.studies.stack import Stack
 from unbraid.sim.studies.variation import Plants, Variation
 
 ENVELOPE_ROWS = 200  # Of each run's signals, this many rows are kept. That is enough for a plot.
@@ -29,6 +35,10 @@ CHUNK_RUNS, SINGLE_CHUNK_RUNS = 1000, 8
 CHUNK_STEPS, CHUNK_NUMBERS = 2e7, 4e6
 # A run may take this many times as long as the nominal one to settle.
 HORIZON_MARGIN = 3
+# The formulas in floating point must give the exact model's response to this share of each output's.
+SAME_RESPONSE = 1e-8
+# A named parameter may make a delay longer than it is at the ends of the ranges, as in length/speed.
+DELAY_MARGIN = 1.5
 
 
 class Outcome(NamedTuple):
@@ -49,7 +59,7 @@ class StudiedLoop:
     setup: Setup
     cases: list[Plan]
     variation: Variation
-    largest: Array  # Of each of the family's factors.
+    ends: Plants  # Two runs: with the least of each number, and with the largest.
 
     @cached_property
     def family(self) -> Family:
@@ -63,9 +73,55 @@ class StudiedLoop:
     @cached_property
     def batch(self) -> Batch | None:
         """None if the runs have to be built one by one."""
-        if self.variation.named or self.variation.alternatives or self.setup.plant_moves:
-            return None
-        return Batch.of(self.setup, self.family)
+        batch = Batch.of(self.setup, self.family, self.variation.named)
+        return batch if batch and (not batch.named or self._has_exact_models(batch)) else None
+
+    def _has_exact_models(self, batch: Batch) -> bool:
+        """Whether the batch has the exact plants, and no further copy of a pole that does not decay."""
+        setup, (least, largest) = self.setup, self.ends.factors
+        load = setup.truth.disturbance
+        if setup.whole_loop._schedule or (setup.used and load and has_growing_pole(load)):
+            return False
+        shares = np.random.default_rng(0).uniform(size=len(least))  # So that no factor passes for another.
+        probe = self.ends.part(slice(1, 2))._replace(factors=(least + shares * (largest - least))[None])
+        for plants in (batch.nominal, probe):
+            if not _is_regular(stack := batch.processes(plants)).all():
+                return False
+            try:
+                member = self.members(plants)[0]
+            except InputError:  # No run need have these values together.
+                return False
+            process, poles = member.process, member.truth.measured_plant.resolvent.poles
+            if self._lasting(batch, stack).sum() != lasting(poles, stack.dt).sum():
+                return False
+            rates = np.r_[speeds(process).min(), np.median(speeds(process)), speeds(process).max()] * (
+                0.1 + 1j
+            )
+            for point in np.exp(rates * stack.dt) if stack.dt else rates:
+                exact = process(point)
+                errors = np.abs(stack.response(point, process.shape[1])[0] - exact)
+                if not (errors <= SAME_RESPONSE * np.abs(exact).max(axis=1, keepdims=True)).all():
+                    return False
+        return True
+
+    @staticmethod
+    def _lasting(batch: Batch, stack: Stack) -> Array:
+        """By run, the mask of the plant's and the sensor's poles that do not decay."""
+        own = slice(stack.order - batch.loop_states, None)
+        return lasting(np.linalg.eigvals(stack.A[:, own, own]), stack.dt)
+
+    @cached_property
+    def by_model(self) -> "list[StudiedLoop]":
+        """This one for the problem's own model, and one around each alternative."""
+        found, actuators = [self], np.ones(self.setup.truth.plant.shape[1])
+        variation = replace(self.variation, named=(), alternatives=(), family_options=())
+        for model in range(1, len(self.variation.alternatives) + 1):
+            setup = self._member(self.setup, np.ones(0), actuators, model)
+            ones = np.ones((2, len(variation.family_of(setup.truth.plant).parameters)))
+            ends = self.ends._replace(factors=ones, values=np.ones((2, 0)))
+            found.append(replace(self, setup=setup, variation=variation, ends=ends))
+            found[-1].__dict__["grids"] = self.grids
+        return found
 
     @cached_property
     def grids(self) -> list[tuple[float, int]]:
@@ -80,41 +136,49 @@ class StudiedLoop:
         ]
 
     @cached_property
-    def longest(self) -> float:
-        """No path through the plant is later than this."""
-        sensor, times = self.setup.truth.sensor, self.family.spread(self.largest)[1]
-        return float(
-            times.max() + (sensor.delays.sum() if sensor else 0) + self.setup.scenario.computation_delay
-        )
-
-    @cached_property
     def verdicts(self) -> Verdicts | None:
-        if not self.batch:
+        if not (batch := self.batch):
             return None
-        ones = np.ones((1, len(self.largest))), np.ones((1, self.setup.truth.plant.shape[1]))
-        nominal = self.batch.held(*ones, self.setup.sample_time)
-        verdicts = Verdicts(self.setup, nominal, self.longest)
-        verdicts(nominal)  # Its grids are made once, not in every worker.
+        nominal, ends = batch.processes(batch.nominal), self.ends
+        times = batch.processes(ends._replace(factors=ends.factors[[1, 1]])).times
+        longest = max(nominal.times.max(), times[np.isfinite(times)].max(initial=0))
+        held = Held.of(nominal, self.setup.sample_time)
+        verdicts = Verdicts(
+            self.setup, held, longest * (DELAY_MARGIN if batch.named else 1), batch.loop_states
+        )
+        verdicts(held)  # Its grids are made once, not in every worker.
         return verdicts
+
+    @property
+    def is_batched(self) -> bool:
+        return all(each.verdicts for each in self.by_model)
 
     @property
     def chunk(self) -> int:
         """How many runs make one job."""
-        if not (self.batch and self.verdicts):
+        if not self.is_batched:
             return SINGLE_CHUNK_RUNS
-        process = self.batch.process
-        lines = process.shape[1] * (self.longest + process.delays.max()) / self.grids[0][0]
-        numbers = (
-            lines
-            + process.order * (process.order + 3 * len(process.delays))
-            + len(self.setup.loop.program.values)
-        )
-        numbers += sum(self.setup.loop.program.line_lengths.values()) + ENVELOPE_ROWS * sum(process.shape)
+        numbers = max(each._numbers for each in self.by_model)
         steps = sum(
             steps + (plan.lead_in.time / step if plan.lead_in else 0)
             for plan, (step, steps) in zip(self.cases, self.grids, strict=True)
         )
-        return max(int(min(CHUNK_RUNS, CHUNK_STEPS / steps, CHUNK_NUMBERS / numbers)), 1)
+        return max(int(min(CHUNK_RUNS, CHUNK_STEPS / steps, CHUNK_NUMBERS / numbers)), 1) * len(self.by_model)
+
+    @property
+    def _numbers(self) -> float:
+        """About how many one run of a batch keeps in memory."""
+        assert self.verdicts
+        setup, plant, step = self.setup, self.verdicts.nominal, min(dict(self.grids))
+        n, paths, signals = plant.A.shape[1], len(plant.inputs), sum(setup.process.shape)
+        numbers = signals * (ENVELOPE_ROWS + self.verdicts.longest / step) + n * (n + 3 * paths)
+        if setup.sample_time:
+            return float(
+                numbers + len(setup.loop.program.values) + sum(setup.loop.program.line_lengths.values())
+            )
+        controller = setup.exact_controller
+        width = n + controller.order + 3 * (paths + len(controller.delays) + signals)
+        return float(numbers + width**2 + 3 * controller.delays.sum() / step)
 
     def members(self, plants: Plants) -> list[Setup]:
         """The scenario on each of the plants, without the uncertainty's noise."""
@@ -170,21 +234,57 @@ class StudiedLoop:
 
     def outcomes(self, plants: Plants, traced: Array) -> dict[str, Outcome]:
         """Run each case on each of the plants. The signals are kept where `traced` is true."""
-        programs: dict[float, Program] = {}
-        if self.batch and self.verdicts:
-            held = {
-                step: self.batch.held(plants.factors, plants.actuators, step)
-                for step in {self.setup.sample_time, *dict(self.grids)}
-            }
-            stable, undecided = self.verdicts(held[self.setup.sample_time])
-            stable[undecided] = [bool(member.stable) for member in self.members(plants.part(undecided))]
-            y0, z0, u0 = self.setup.loop.problem.operating_point
-            levels = np.r_[u0, np.zeros(len(self.setup.used))], np.r_[y0, z0]
-            programs = {step: held[step].program(*levels) for step in dict(self.grids)}
-            setups, runs = [self.setup], len(stable)
-        else:
-            setups, runs = self.members(plants), 1
-            stable = np.array([bool(member.stable) for member in setups])
+        parts = []
+        for model in np.unique(plants.models):
+            runs, each = np.flatnonzero(plants.models == model), self.by_model[model]
+            own = plants.part(runs)
+            if model:
+                own = each.ends.part(np.zeros(len(runs), int))._replace(actuators=own.actuators)
+            together, found = each._together(own, traced[runs]) if each.batch else (runs < 0, {})
+            if together.any():
+                parts.append((runs[together], found))
+            if len(alone := runs[~together]):
+                setups = self.members(plants.part(alone))
+                stable = np.array([bool(member.stable) for member in setups])
+                parts.append((alone, self._simulated(setups, {}, stable, traced[alone])))
+        return parts[0][1] if len(parts) == 1 else _merged(parts, traced)
+
+    def _together(self, plants: Plants, traced: Array) -> tuple[Array, dict[str, Outcome]]:
+        """The mask of the runs that the batch takes, and their outcomes."""
+        assert self.batch
+        assert self.verdicts
+        setup, stack = self.setup, self.batch.processes(plants)
+        taken = _is_regular(stack)
+        if not taken.any():
+            return taken, {}
+        stack = stack if taken.all() else stack.part(taken)
+        held = Held.of(stack, setup.sample_time)
+        stable, undecided = self.verdicts(held)
+        if self.batch.named and not stable.all():
+            # At some values a lasting pole cancels, and only the exact model is rid of it.
+            kept = stable.copy()
+            kept[~stable] = ~self._lasting(self.batch, stack.part(~stable)).any(axis=1)
+            taken[taken] = kept
+            stack, held, stable, undecided = stack.part(kept), held.part(kept), stable[kept], undecided[kept]
+            if not kept.any():
+                return taken, {}
+        plants = plants.part(taken)
+        stable[undecided] = [bool(member.stable) for member in self.members(plants.part(undecided))]
+        y0, z0, u0 = setup.loop.problem.operating_point
+        levels = np.r_[u0, np.zeros(len(setup.used))], np.r_[y0, z0]
+        programs = {
+            step: loop_program(setup, stack, step)
+            if setup.is_exact
+            else (held if step == setup.sample_time else Held.of(stack, step)).program(*levels)
+            for step in dict(self.grids)
+        }
+        return taken, self._simulated([setup], programs, stable, traced[taken])
+
+    def _simulated(
+        self, setups: list[Setup], programs: dict[float, Program], stable: Array, traced: Array
+    ) -> dict[str, Outcome]:
+        """There is a setup for each run, or one with the batch's program for each step."""
+        runs = len(stable) // len(setups)
 
         def simulated(setups: list[Setup]) -> dict[str, Outcome]:
             found = {}
@@ -204,6 +304,33 @@ class StudiedLoop:
         for name, outcome in noisy.items():  # Noise leaves the settling band again and again.
             outcome.measures["settling_time"] = quiet[name].measures["settling_time"]
         return noisy
+
+
+def _is_regular(stack: Stack) -> Array:
+    """Mask of the runs that make sense. Any other has fewer states, or an error to report."""
+    arrays = stack.A, stack.C, stack.columns, stack.times
+    finite = [np.isfinite(array).reshape(len(array), -1).all(axis=1) for array in arrays]
+    return np.asarray(np.all(finite, axis=0) & (stack.times >= 0).all(axis=1))
+
+
+def _merged(parts: list[tuple[Array, dict[str, Outcome]]], traced: Array) -> dict[str, Outcome]:
+    """Each part has the numbers of its runs."""
+    runs = np.concatenate([numbers for numbers, _ in parts])
+    order, shown = np.argsort(runs), np.argsort(runs[traced[runs]])
+
+    def merged(found: list[Outcome]) -> Outcome:
+        return Outcome(
+            stable=np.concatenate([one.stable for one in found])[order],
+            diverged=np.concatenate([one.diverged for one in found])[order],
+            measures={
+                key: np.vstack([one.measures[key] for one in found])[order] for key in found[0].measures
+            },
+            t=found[0].t,
+            y=np.vstack([one.y for one in found])[shown],
+            u=np.vstack([one.u for one in found])[shown],
+        )
+
+    return {name: merged([found[name] for _, found in parts]) for name in parts[0][1]}
 
 
 def _horizon(plan: Plan) -> float:

@@ -45,7 +45,7 @@ def study(
     count = len(plants.models)
     studied = [
         [
-            StudiedLoop(setup, [p for p in cases if p.setup is setup], variation, plants.factors.max(axis=0))
+            StudiedLoop(setup, [p for p in cases if p.setup is setup], variation, plants.ends)
             for setup in dict.fromkeys(p.setup for p in cases)
         ]
         for cases in planned
@@ -64,7 +64,7 @@ def study(
         for k in range(0, count, size)
     ]
     # Compiled batches release the interpreter's lock, so threads do, and need no memory of their own.
-    threads = total < PROCESS_START or all(each.verdicts for each in studied[0])
+    threads = total < PROCESS_START or all(each.is_batched for each in studied[0])
     done: list[dict[str, Outcome]] = []
     with (
         _backend(scheduler, threads, studied),
@@ -110,7 +110,7 @@ def _check(studied: StudiedLoop, family: Family, plants: Plants) -> None:
             "The scenarios' true plants have different parameters. Study each scenario by itself."
         )
     changed = (plants.factors != 1).any() or (plants.actuators != 1).any() or plants.models.any()
-    if studied.batch or changed:
+    if changed or (studied.batch and not studied.variation.named):
         studied.setup.check_variable(studied.setup.truth.disturbance)
     if studied.setup.nonlinear and (changed or studied.variation.named):
         raise InputError(

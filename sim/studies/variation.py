@@ -37,6 +37,12 @@ class Plants(NamedTuple):
     def part(self, runs: Array | slice) -> "Plants":
         return Plants(*(array[runs] for array in self))
 
+    @property
+    def ends(self) -> "Plants":
+        """Two runs of the problem's own model: with the least of each number, and with the largest."""
+        own = self.part(self.models == 0)
+        return Plants(*(np.array([array.min(axis=0), array.max(axis=0)]) for array in own))
+
 
 @dataclass(frozen=True, kw_only=True)
 class Variation:

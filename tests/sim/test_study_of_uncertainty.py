@@ -40,12 +40,11 @@ def loop_of(problem):
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_each_run_is_a_plant_of_the_set(name):
-    """The first three run in batches, and the others one by one."""
     problem, plants = PROBLEMS[name], PlantSet(PROBLEMS[name])
     loop = loop_of(problem)
     keys = {"references": [1, 0], "disturbances": [0, 0.5], "duration": 30, "step": 0.25}
     found = unbraid.study(loop, Scenario(**keys), runs=4, workers=1)
-    assert bool(found._studied[0][0].batch) == (name in list(PROBLEMS)[:3])
+    assert found._studied[0][0].is_batched == (name != "level")
     for run in range(4):
         factors = found[run].factors | {key: value / 2 for key, value in found[run].parameters.items()}
         errors = np.array([factors[item.name] - 1 for item in plants.quantities])

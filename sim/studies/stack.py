@@ -1,0 +1,142 @@
+"""The plants of many runs in one set of arrays. Their delays all lie at the inputs."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from unbraid.model.lti import matrices
+from unbraid.model.lti.matrices import Array
+from unbraid.model.lti.sampling import delay_paths
+from unbraid.model.lti.system import System, split_samples
+
+# Under this norm, so many terms of the exponential series reach round-off.
+SERIES_NORM, SERIES_TERMS = 0.25, 11
+
+
+@dataclass(frozen=True)
+class Stack:
+    """[dx/dt; y] = [A; C] x + Σ column u(t - time), or with `dt` the next x.
+
+    The sum is over paths, each from one of the `inputs`. Arrays are by run, then by path.
+    """
+
+    A: Array
+    C: Array
+    inputs: Array
+    times: Array
+    columns: Array
+    dt: float
+
+    @classmethod
+    def of(cls, system: System, gains: Array, times: Array) -> "Stack":
+        """With these gains and times, by run, on the system's delays. See `has_input_delays`."""
+        n, runs, paths = system.order, len(gains), []
+        states = np.zeros((runs, n + system.shape[0], n))
+        for chain, matrix in delay_paths(system):
+            gain, time = gains[:, list(chain)].prod(axis=1), times[:, list(chain)].sum(axis=1)
+            if matrix[:, :n].any():
+                states += gain[:, None, None] * matrix[:, :n]
+            paths += [(j, time, np.outer(gain, b)) for j, b in enumerate(matrix[:, n:].T) if b.any()]
+        inputs, *parts = zip(*paths or [(0, np.zeros(runs), np.zeros(states.shape[:2]))], strict=True)
+        times, columns = (np.stack(part, axis=1) for part in parts)
+        return cls(states[:, :n], states[:, n:], np.array(inputs), times, columns, system.dt)
+
+    @classmethod
+    def repeated(cls, system: System, runs: int) -> "Stack":
+        ones = np.ones((runs, len(system.delays)))
+        return cls.of(system, ones, ones * system.delays)
+
+    @property
+    def order(self) -> int:
+        return int(self.A.shape[1])
+
+    def part(self, runs: Array | slice) -> "Stack":
+        return replace(self, **{key: getattr(self, key)[runs] for key in ("A", "C", "times", "columns")})
+
+    def paths(self, chosen: Array) -> "Stack":
+        return replace(
+            self, inputs=self.inputs[chosen], times=self.times[:, chosen], columns=self.columns[:, chosen]
+        )
+
+    def hastened(self, rates: Array) -> "Stack":
+        """Each state at its rate, as in `Family.member`."""
+        A, columns = self.A * rates[:, :, None], self.columns.copy()
+        columns[:, :, : self.order] *= rates[:, None, :]
+        if self.dt:
+            A += np.eye(self.order) * (1 - rates[:, :, None])
+        return replace(self, A=A, columns=columns)
+
+    def through(self, sensor: "Stack | None") -> "Stack":
+        """With the outputs [y; z]. The sensor has no delay."""
+        n, C, direct = self.order, self.C, self.columns[:, :, self.order :]
+        if sensor is None:
+            return replace(self, C=np.tile(C, (2, 1)), columns=np.concatenate([self.columns, direct], axis=2))
+        k, entry = sensor.order, sensor.columns.mT @ np.eye(C.shape[1])[sensor.inputs]
+        own = np.block([[entry @ C, np.concatenate([sensor.A, sensor.C], axis=1)]])
+        A, C = (np.pad(M, ((0, 0), (0, 0), (0, k))) for M in (self.A, C))
+        passed = direct @ entry.mT
+        return replace(
+            self,
+            A=np.concatenate([A, own[:, :k]], axis=1),
+            C=np.concatenate([C, own[:, k:]], axis=1),
+            columns=np.block([self.columns[:, :, :n], passed[:, :, :k], direct, passed[:, :, k:]]),
+        )
+
+    def response(self, point: complex, inputs: int) -> Array:
+        """The transfer matrix of each run."""
+        n, late = self.order, np.exp(-point * self.times) if not self.dt else None
+        if late is None:
+            whole, fraction = split_samples(self.times / self.dt)
+            late = (1 - fraction + fraction / point) / point**whole
+        entry = (self.columns.mT * late[:, None, :]) @ np.eye(inputs)[self.inputs]
+        return np.asarray(self.C @ np.linalg.solve(point * np.eye(n) - self.A, entry[:, :n]) + entry[:, n:])
+
+
+def summed(parts: list[Stack]) -> Stack:
+    """The sum of their outputs."""
+    (runs, p, _), n = parts[0].C.shape, sum(part.order for part in parts)
+    inputs = np.concatenate([part.inputs for part in parts])
+    A, columns, state, path = np.zeros((runs, n, n)), np.zeros((runs, len(inputs), n + p)), 0, 0
+    for part in parts:
+        states, paths = slice(state, state + part.order), slice(path, path + len(part.inputs))
+        A[:, states, states] = part.A
+        columns[:, paths, states], columns[:, paths, n:] = np.split(part.columns, [part.order], axis=2)
+        state, path = states.stop, paths.stop
+    C, times = np.block([part.C for part in parts]), np.hstack([part.times for part in parts])
+    return Stack(A, C, inputs, times, columns, parts[0].dt)
+
+
+def has_input_delays(system: System, times: Array) -> bool:
+    """Whether it makes a `Stack`, if its delays have these times. Those of zero may lie anywhere."""
+    p, m = system.shape
+    if matrices.on_cycle(system.D[p:, m:]).any():
+        return False
+    for chain, matrix in delay_paths(system):
+        # Fractions of a sample in a row are each interpolated, which is not what their sum would give.
+        most = 0 if matrix[:, : system.order].any() else 1 if system.dt else math.inf
+        if np.count_nonzero(times[list(chain)]) > most:
+            return False
+    return True
+
+
+def exponentials(X: Array) -> tuple[Array, Array, Array]:
+    """exp(X), and its mean from 0 to X, and the integral of that. For a stack, scipy's takes far longer."""
+    identity, norms = np.eye(X.shape[-1]), np.abs(X).sum(axis=2).max(axis=1, initial=0)
+    doublings = np.ceil(np.log2(np.maximum(norms / SERIES_NORM, 1)))
+    X = X / 2 ** doublings[:, None, None]
+    second = np.zeros_like(X)
+    for k in reversed(range(SERIES_TERMS)):
+        second = X @ second + identity / math.factorial(k + 2)
+    first = X @ second + identity
+    moved = X @ first + identity
+    for k in range(int(doublings.max())):
+        due = slice(None) if k < doublings.min() else k < doublings
+        a, b, c = moved[due], first[due], second[due]
+        moved[due], first[due], second[due] = a @ a, (a @ b + b) / 2, (a @ c + b + c) / 4
+    return moved, first, second
+
+
+def shared(weights: Array) -> Array:
+    """One row for all runs if they agree, so that a weight of one costs no multiplication."""
+    return weights[0] if (weights == weights[0]).all() else weights
