@@ -152,8 +152,6 @@ class _Translation:
             kept = {name: v for name, v in self.variables.items() if v.section != "var_temp"}
             lines = [f"class u_{self.name}(Instance):", f" variables = {self.hoisted(self.variables)}"]
             lines += [" def __init__(self):", *(f"  self.v_{n} = {self.first(v)}" for n, v in kept.items())]
-            arrays = [(n, v.shape) for n, v in self.variables.items() if v.shape and n not in kept]
-            body = [*(f" v_{n} = [None] * {math.prod(shape)}" for n, shape in arrays), *body]
             lines += [" def body(self):", *(f" {line}" for line in body)]
         self.python = "\n".join(lines)
 

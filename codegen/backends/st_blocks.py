@@ -145,7 +145,6 @@ class Block:
             Variable("i", "DINT"),
             Variable("calls", "DINT", "in one sample; 0 if the cycle time is wrong"),
             Variable("restart", "BOOL"),
-            *([Variable(SCREENED, real, shape=(len(self.ports["pv"]),))] if source.manual else []),
             *(Variable(name, real) for name in source.step(self.language).temporaries),
         ]
         sections = {
@@ -280,6 +279,8 @@ class Block:
             Variable("held", "BOOL", "the signals of the last sample were not valid"),
             *(self._numbers(member(key), levels.get(key, []), (size,)) for key, size in arrays.items()),
             *([Variable(member("head"), "DINT", shape=(len(source.lines),))] if source.lines else []),
+            # It need not last, but matiec cannot compile an array among the temporaries.
+            *([self._numbers(SCREENED, [], (len(self.ports["pv"]),))] if source.manual else []),
         ]
 
     def _port(self, name: str, signal: Signal) -> Variable:
