@@ -22,16 +22,18 @@ MAX_WORK = 2e9  # Multiplications, past which a run is not made longer or finer.
 MAX_NONLINEAR_STEPS = 40_000  # The same for a nonlinear plant, each of whose steps runs in Python.
 
 
-def run_case(plan: Plan, step: float, steps: int) -> Case:
-    case, error = traced_case(plan, step, steps)
+def run_case(plan: Plan, step: float, steps: int, rows: int = MAX_ROWS) -> Case:
+    case, error = traced_case(plan, step, steps, rows)
     if error:
         raise error
     return case
 
 
-def traced_case(plan: Plan, step: float, steps: int) -> tuple[Case, BaseException | None]:
+def traced_case(
+    plan: Plan, step: float, steps: int, rows: int = MAX_ROWS
+) -> tuple[Case, BaseException | None]:
     """If a block raises an error, the case has the rows before it."""
-    rows = UNIT_STEP_ROWS if plan.setup.scenario.name == UNIT_STEPS else MAX_ROWS
+    rows = UNIT_STEP_ROWS if plan.setup.scenario.name == UNIT_STEPS else rows
     circuit = plan.setup.circuit(plan.signals, step, lead_in=plan.lead_in)
     names, circuit = with_other_outputs(plan.setup, circuit)
     trace = run(circuit, steps, rows)

@@ -205,6 +205,20 @@ def test_a_mode_that_cannot_be_stable_is_named():
     assert any("'u1' in manual" in text for text in design.warnings)
 
 
+def test_a_spare_input_in_manual_costs_no_output_even_if_its_move_is_cancelled_exactly():
+    design = unbraid.design(unbraid.system([["1/(z-0.5)", "0.5/(z-0.5)"]], dt=1), manual=True)
+    assert design.manual_modes["u2"].let_go is None
+    case = one_case(design, references=[0], manual={"u2": {"at": 5, "value": 1}}, duration=50)
+    assert case.peak_error[0] < 1e-6
+    assert case.u[-1, 1] - case.u[0, 1] == pytest.approx(-2 * (case.u[-1, 0] - case.u[0, 0]))
+
+
+def test_a_mode_too_slow_to_simulate_is_a_warning(monkeypatch):
+    monkeypatch.setattr("unbraid.verify.operation.LONGEST_STAGE", 10)
+    design = unbraid.design([["2/(5*s+1)", "1/(4*s+1)"], [0, "1/(3*s+1)"]], manual=True)
+    assert any("'u2' in manual was NOT simulated" in text for text in design.warnings)
+
+
 def test_what_is_not_asked_for_is_not_in_the_code():
     plain = code_of("wood_berry", manual=False, tracking=False)
     assert not any(word in plain.files["controller.h"] for word in ("set_manual", "set_auto", "_track"))

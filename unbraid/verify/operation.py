@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from unbraid.codegen.lowering.anti_windup import stuck_inputs
+from unbraid.model.errors import UnsupportedError
 from unbraid.model.lti.matrices import Array
 from unbraid.model.scenario import Scenario
 from unbraid.model.schedule.grid import in_words
@@ -28,6 +29,10 @@ MOVE_SHARE = 0.02
 # band.
 RETURNED = 0.01
 MAX_BUMP = 0.02  # The first sample after a transfer may move an input by this share of its swing.
+# A move under this share of the one that the test makes is taken as none. Where a mode cancels that move
+# exactly, only round-off is left, and that does not decay.
+UNMOVED = 0.01
+LONGEST_STAGE = 1_500_000  # In samples. Every one is kept, so this bounds the memory.
 PATIENCE = (1, 3, 9, 27)  # Each stage of a test gets so many times its first length, until the test passes.
 
 
@@ -65,14 +70,20 @@ class _OperationCheck:
         """It gathers the notes and the warnings on its way."""
         for j, (name, mode) in enumerate(self.design.manual_modes.items()):
             if mode.design:
-                yield from self._transfers(j, name, mode)
+                yield from self._unless_too_long(self._transfers(j, name, mode), f"{name!r} in manual")
             elif len(self.problem.plant.outputs) > 1:
                 self.warnings.append(
                     f"With {name!r} in manual, the other inputs are held, since no controller was found for "
                     f"them. {mode.reason}"
                 )
         if self.problem.target.tracking:
-            yield from self._sticking()
+            yield from self._unless_too_long(self._sticking(), "a stuck actuator")
+
+    def _unless_too_long(self, faults: Iterator[str], trouble: str) -> Iterator[str]:
+        try:
+            yield from faults
+        except UnsupportedError as error:
+            self.warnings.append(f"The loop with {trouble} was NOT simulated until it settles. {error}")
 
     def _transfers(self, j: int, name: str, mode: ManualMode) -> Iterator[str]:
         own, outputs = mode.design, self.problem.plant.outputs
@@ -88,7 +99,8 @@ class _OperationCheck:
                 yield f"{self._at(place)}the loop does not settle with {name!r} in manual, or after it"
                 return
             case, start, end = found
-            if np.any(np.abs(case.u[end] - case.u[end - 1]) > MAX_BUMP * np.ptp(case.u, axis=0)):
+            swings = np.maximum(np.ptp(case.u, axis=0), UNMOVED * self._input_sizes)
+            if np.any(np.abs(case.u[end] - case.u[end - 1]) > MAX_BUMP * swings):
                 yield f"{self._at(place)}the return of {name!r} to automatic bumps the inputs"
             errors.append(np.abs(case.y - case.r)[start:end, kept].max(axis=0) / size)
         moves = ", ".join(
@@ -146,18 +158,20 @@ class _OperationCheck:
         span = RESPONSE_TIMES * max(times) + DELAYS * self.problem.plant.delays.max(initial=0)
         for factor in PATIENCE:
             steps = round(factor * span / dt)
+            if steps > LONGEST_STAGE:
+                raise UnsupportedError(f"That takes more than {LONGEST_STAGE:,} samples.")
             period: dict[str, Any] = {"at": steps * dt, "until": 2 * steps * dt}
             events = {"manual": {manual: period | {"value": value}}} if manual else {"stuck": {stuck: period}}
             references = (
                 [] if manual else [{"step": size, "at": period["at"]} for size in self._reference_sizes]
             )
             (plan,) = plans(self._loop, [Scenario(references=references, schedule=place, **events)])
-            case = run_case(plan, dt, 3 * steps)
+            case = run_case(plan, dt, 3 * steps, rows=3 * steps + 1)
             if case.diverged or len(case.t) <= 3 * steps:
                 return None
             errors = np.abs(case.y - case.r) / self._loop._scales
             late = errors[2 * steps - steps // 10 : 2 * steps, kept], errors[-steps // 10 :]
-            if all(part.max(initial=0) <= RETURNED * errors.max() for part in late):
+            if all(part.max(initial=0) <= RETURNED * max(errors.max(), UNMOVED * value) for part in late):
                 return case, steps, 2 * steps
         return None
 
