@@ -370,6 +370,11 @@ class Problem:
         ).selected
 
     @property
+    def is_manual_mode(self) -> bool:
+        """Internal. Whether `in_manual` made it."""
+        return self._by_hand is not None
+
+    @property
     def local(self) -> Local:
         """Internal. The model as an entry of a table."""
         plant, levels = _as_written(self.plant), [self.u0, self.y0, self.d0]

@@ -18,8 +18,8 @@ def left_out_instability(problem: Problem) -> str:
     if not len(poles) or not (growing := poles[poles.real > _resolution(problem)].tolist()):
         return ""
     return (
-        f"The plant has an unstable mode at s = {complex_text(growing)}, which the outputs and inputs under "
-        "[design] do not reach. Include an output that shows it, and an input that acts on it."
+        f"The plant has an unstable mode at s = {complex_text(growing)}, which {_part(problem)} do not "
+        "reach. Include an output that shows it, and an input that acts on it."
     )
 
 
@@ -28,9 +28,13 @@ def left_out_drift(problem: Problem) -> tuple[str, ...]:
     if not len(_left_out_poles(problem)) or left_out_instability(problem):
         return ()
     return (
-        "The plant has an integrating or undamped mode that the outputs and inputs under [design] do not "
+        f"The plant has an integrating or undamped mode that {_part(problem)} do not "
         "reach. An output that is left out will not settle, unless another controller holds it.",
     )
+
+
+def _part(problem: Problem) -> str:
+    return "the remaining loops" if problem.is_manual_mode else "the outputs and inputs under [design]"
 
 
 def _left_out_poles(problem: Problem) -> Array:
