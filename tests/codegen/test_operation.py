@@ -6,7 +6,7 @@ import subprocess
 
 import numpy as np
 import pytest
-from support import STRICT, c_and_python, need_tool, one_case, python_controller, sanitized_selftest
+from support import STRICT, c_and_python, need_tool, one_case, python_controller, sanitized_selftest, shared
 
 import unbraid
 from unbraid.storage.designfile import design_json
@@ -217,6 +217,13 @@ def test_a_mode_too_slow_to_simulate_is_a_warning(monkeypatch):
     monkeypatch.setattr("unbraid.verify.operation.LONGEST_STAGE", 10)
     design = unbraid.design([["2/(5*s+1)", "1/(4*s+1)"], [0, "1/(3*s+1)"]], manual=True)
     assert any("'u2' in manual was NOT simulated" in text for text in design.warnings)
+
+
+def test_tracking_leaves_no_offset_in_a_level():
+    """The first scheme that is stable here shifts a mode that the decoupler cancels."""
+    design = unbraid.design(shared("plants/drum_boiler.toml"), tracking=True)
+    case = one_case(design, references=[1, 1], stuck={"u1": {"at": 0, "until": 500}}, duration=5000)
+    assert case.final_error[1] < 0.01
 
 
 def test_what_is_not_asked_for_is_not_in_the_code():

@@ -1,17 +1,36 @@
 """A design for each input in manual, of the loops that stay in automatic."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+import numpy as np
+
+from unbraid.codegen.lowering.anti_windup import GOVERNED_SCHEMES, workable
 from unbraid.model.errors import DesignError, UnsupportedError
 from unbraid.model.problem import Problem
 from unbraid.model.showing.progress import counted
 from unbraid.results import Design, ManualMode
 from unbraid.synth.analysis.pairing import pairing
+from unbraid.verify.operation import measured
 
 
-def with_modes(design: Design, designer: Callable[[Problem], Design]) -> Design:
-    """The design with the modes and the tracking that its target asks for. It has yet to be verified so."""
+def operated(design: Design, designer: Callable[[Problem], Design]) -> Design:
+    """The design with the modes and the tracking that its target asks for, and measured so. It may fail."""
+    whole = _with_modes(design, designer)
+    first = measured(whole)
+    others = (measured(replace(whole, anti_windup=name)) for name in _untried_schemes(design))
+    return next((one for one in others if not one._fault), first) if first._fault else first
+
+
+def _untried_schemes(design: Design) -> Iterator[str]:
+    """With no limits, the anti-windup was chosen on stability alone. It may still leave an offset."""
+    problem, made = design.problem, design._realization
+    if problem.target.tracking and not problem.schedule and np.isinf(problem.input_limits).all():
+        others = (name for name in GOVERNED_SCHEMES if name != design.anti_windup)
+        yield from workable(problem, made.controller, made.time, others)
+
+
+def _with_modes(design: Design, designer: Callable[[Problem], Design]) -> Design:
     problem, modes = design.problem, {}
     if problem.target.manual:
         if problem.measured_plant.shape != problem.plant.shape:

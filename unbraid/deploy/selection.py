@@ -8,7 +8,7 @@ from functools import partial
 from threadpoolctl import threadpool_limits
 
 from unbraid.codegen.lowering.discretize import discretize_feedforward
-from unbraid.deploy.modes import with_modes
+from unbraid.deploy.modes import operated
 from unbraid.deploy.realization_choice import RealizationChoice
 from unbraid.deploy.remedies import Adviser, CandidateError, Stage
 from unbraid.deploy.sample_time import PREFERRED_CROSS_COUPLING, SampleTimeSearch
@@ -80,7 +80,7 @@ def _first(problem: Problem, has_remedy: Callable[[CandidateError], bool]) -> De
     design = _automatic(problem, has_remedy)
     if not (problem.target.manual or problem.target.tracking):
         return design
-    design = measured(with_modes(design, partial(_automatic, has_remedy=lambda _: True)))
+    design = operated(design, partial(_automatic, has_remedy=lambda _: True))
     if fault := design._fault:
         raise CandidateError(f"{fault[0].upper()}{fault[1:]}.", Stage.CODE, design.time_constants)
     return design
