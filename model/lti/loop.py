@@ -161,8 +161,12 @@ def noise_shares(grid: Array, sample_time: float, *, warped: bool = False) -> Ar
 
 def output_scales(plant: System, time: float) -> Array:
     """How far the inputs move each output within about `time`."""
-    frequency = min(1 / time, 3 / plant.dt) if plant.dt else 1 / time
-    return np.asarray(np.linalg.norm(plant.frequency_response(frequency), axis=1))
+    return np.asarray(np.linalg.norm(plant.frequency_response(scale_frequency(plant.dt, time)), axis=1))
+
+
+def scale_frequency(dt: float, time: float) -> float:
+    """That of `output_scales`. In discrete time it stays under the Nyquist frequency."""
+    return min(1 / time, 3 / dt) if dt else 1 / time
 
 
 def largest_coupling(sizes: Array, scales: Array) -> float:

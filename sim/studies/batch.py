@@ -6,8 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from unbraid.model.lti.family import Family
+from unbraid.model.lti.loop import scale_frequency, speeds
+from unbraid.model.lti.matrices import Array
+from unbraid.model.lti.stability import lasting, rates
 from unbraid.model.lti.system import System
-from unbraid.sim.scenarios.setup import Setup
+from unbraid.sim.scenarios.setup import LEAST_GROWTH, Setup
+from unbraid.sim.studies.batch_schedule import Feedbacks
 from unbraid.sim.studies.named_models import NamedModels
 from unbraid.sim.studies.stack import Stack, has_input_delays, summed
 from unbraid.sim.studies.variation import Plants
@@ -23,7 +27,9 @@ class Batch:
     def of(cls, setup: Setup, family: Family, named: tuple[str, ...]) -> "Batch | None":
         """None if the plants make no `Stack`."""
         sensor = setup.truth.sensor
-        if setup.nonlinear or setup.plant_moves or family.share_poles or (sensor and len(sensor.delays)):
+        if setup.nonlinear or setup.plant_moves or family.share_poles:
+            return None
+        if sensor and len(sensor.delays):
             return None
         if named:
             return cls(setup, family, models) if (models := NamedModels.of(setup, family, named)) else None
@@ -44,6 +50,50 @@ class Batch:
         """How many of the last states are the plant's and the sensor's. Those before are of Gd."""
         plant, sensor, _ = self._parts(self.nominal)
         return plant.order + (sensor.order if sensor else 0)
+
+    def takes(self, processes: Stack) -> Array:
+        """Mask of the runs that these stand for. Any other has fewer states, or an error to report."""
+        arrays = processes.A, processes.C, processes.columns, processes.times
+        taken = np.asarray((processes.times >= 0).all(axis=1))
+        for array in arrays:
+            taken &= np.isfinite(array).all(axis=tuple(range(1, array.ndim)))
+        if self.named and (count := processes.order - self.loop_states):
+            # A pole of Gd that grows is held only as the plant's own, and the exact model shares it.
+            poles = rates(np.linalg.eigvals(processes.A[taken, :count, :count]), processes.dt)
+            taken[taken] = (poles.real <= LEAST_GROWTH * speeds(self.setup.truth.plant).min()).all(axis=1)
+        return taken
+
+    def lasting_poles(self, processes: Stack) -> Array:
+        """By run, the mask of the plant's and the sensor's poles that do not decay."""
+        own = slice(processes.order - self.loop_states, None)
+        return lasting(np.linalg.eigvals(processes.A[:, own, own]), processes.dt)
+
+    def points(self, plants: Plants) -> Array | None:
+        """Where each run stands in the schedule, unless they all stand at the setup's point."""
+        names, course = list(self.setup.whole_loop.problem.schedule), self.setup.course
+        if not (self.named and course and set(names) & set(self.named.names)):
+            return None
+        columns = dict(zip(names, course.start, strict=True)) | dict(
+            zip(self.named.names, plants.values.T, strict=True)
+        )
+        return np.column_stack(np.broadcast_arrays(*(columns[name] for name in names)))
+
+    def feedbacks(self, plants: Plants) -> Feedbacks | None:
+        """None if all runs have the same controller."""
+        loop, points = self.setup.loop, self.points(plants)
+        if points is None or not loop._schedule:
+            return None
+        return Feedbacks.of(loop.program, points, loop.problem.plant.shape[0])
+
+    def output_scales(self, plants: Plants) -> Array:
+        """As `Loop._scales`, which are those of the model at each point of the schedule."""
+        assert self.named
+        loop, at = self.setup.loop, np.isin(self.named.names, list(self.setup.whole_loop.problem.schedule))
+        model = self.named.stacks(np.where(at, plants.values, self.named.nominal), 1 + 0 * plants.factors)[0]
+        point = loop.problem.plant.points_at(
+            np.array([scale_frequency(model.dt, float(np.mean(loop._response_times)))])
+        )
+        return np.asarray(np.linalg.norm(model.response(point[0], plants.actuators.shape[1]), axis=2))
 
     def processes(self, plants: Plants) -> Stack:
         """From [u; the used disturbances] to [y; z]."""
@@ -67,12 +117,12 @@ class Batch:
         """The plant, the sensor, and Gd if it is used."""
         if self.named:
             return self.named.stacks(plants.values, plants.factors)
-        gains, times, rates = self.family.spread(plants.factors)
+        gains, times, paces = self.family.spread(plants.factors)
         sensor, load = (
             Stack.repeated(part, len(gains)) if part else None
             for part in (self.setup.truth.sensor, self._load)
         )
-        return Stack.of(self.family.template, gains, times).hastened(rates), sensor, load
+        return Stack.of(self.family.template, gains, times).hastened(paces), sensor, load
 
     @cached_property
     def _load(self) -> System | None:

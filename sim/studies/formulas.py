@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unbraid.model.exact.syntax.functions import FUNCTIONS
-from unbraid.model.exact.syntax.grammar import FormulaGrammar, Node
-from unbraid.model.exact.syntax.tokens import formula_tokens
+from unbraid.model.exact.syntax.grammar import FormulaGrammar, Node, has_commas_between_entries
+from unbraid.model.exact.syntax.tokens import Refusal, formula_tokens
 
 Number = Any  # A float, or an array with one for each run.
 Polynomial = list[Number]  # From the lowest power up.
@@ -58,6 +58,15 @@ def evaluated(given: Any, names: Mapping[str, Formula]) -> Formula:
     return _value(_tree(given, tuple(names)), names)
 
 
+def evaluated_rows(given: Any, names: Mapping[str, Formula]) -> list[list[Formula]]:
+    """As `evaluated`, but the text may be a matrix of entries."""
+    if not isinstance(given, str) or (tree := _tree(given, tuple(names))).kind != "matrix":
+        return [[evaluated(given, names)]]
+    if len({len(row.parts) for row in tree.parts}) != 1:
+        raise UnreadError
+    return [[_value(node, names) for node in row.parts] for row in tree.parts]
+
+
 def product(first: Formula, second: Formula) -> Formula:
     return _collected(
         [Term(_times(a.num, b.num), _times(a.den, b.den), a.delay + b.delay) for a in first for b in second]
@@ -66,14 +75,15 @@ def product(first: Formula, second: Formula) -> Formula:
 
 @functools.lru_cache(maxsize=1024)
 def _tree(text: str, names: tuple[str, ...]) -> Node:
-    if "[" in text:
-        raise UnreadError
-    with warnings.catch_warnings(action="ignore"):  # They were given when the model was read.
-        tokens = formula_tokens(text.rstrip().rstrip("; "), dict.fromkeys(names))
-        known = FUNCTIONS.keys() - set(names)
-        return FormulaGrammar(
-            tokens, functions=known, matrices=(), systems=(), is_entry=True, commas_part=False
-        ).whole()
+    known, commas = FUNCTIONS.keys() - set(names), has_commas_between_entries(text)
+    try:
+        with warnings.catch_warnings(action="ignore"):  # They were given when the model was read.
+            tokens = formula_tokens(text.rstrip().rstrip("; "), dict.fromkeys(names))
+            return FormulaGrammar(
+                tokens, functions=known, matrices=(), systems=(), is_entry="[" not in text, commas_part=commas
+            ).whole()
+    except Refusal:
+        raise UnreadError from None
 
 
 def _value(node: Node, names: Mapping[str, Formula]) -> Formula:

@@ -3,10 +3,10 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from unbraid.model.lti import matrices
 from unbraid.model.lti.matrices import Array
-from unbraid.model.lti.sampling import transition
 from unbraid.model.lti.system import split_samples
 from unbraid.model.program import Builder, Kind, Program
 from unbraid.sim.studies.stack import Stack, exponentials, shared
@@ -96,6 +96,7 @@ class Held:
 
 def _transition(A: Array, spans: Array) -> tuple[Array, Array]:
     if A.shape[1] == 1:
-        return transition(A, spans)
+        X = A * spans[:, None, None]
+        return np.exp(X), special.exprel(X) * spans[:, None, None]
     moved, mean, _ = exponentials(A * spans[:, None, None])
     return moved, mean * spans[:, None, None]

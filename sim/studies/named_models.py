@@ -17,6 +17,7 @@ from unbraid.sim.studies.stack import Stack, summed
 
 # A model with any other of its keys is left to the exact reader.
 _OTHER_FORMS = {"num", "den", "script", "E"}
+_DELAYS = {"delays", "input_delays", "output_delays"}  # In discrete time it checks them to be whole samples.
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,8 @@ class NamedModels:
     def of(cls, setup: Setup, family: Family, names: tuple[str, ...]) -> "NamedModels | None":
         problem, models = setup.whole_loop.problem, cls(setup, family, names)
         if problem.table or problem.whole or _OTHER_FORMS & problem.written.keys():
+            return None
+        if problem.plant.dt and _DELAYS & problem.written.keys():
             return None
         try:
             models.stacks(np.array([models.nominal]), np.ones((1, len(family.parameters))))
@@ -61,6 +64,8 @@ class NamedModels:
             plant, sensor, load = self._plant(reader, table, scales), None, None
             if "sensor" in table:
                 sensor = reader.realized(reader.entries(table["sensor"]))
+                if sensor.times.any():
+                    raise UnreadError
             if self.setup.used and "Gd" in table:
                 load = reader.realized(reader.entries(table["Gd"]))
             elif self.setup.used and problem.disturbance:
@@ -75,6 +80,8 @@ class NamedModels:
         if "A" not in table:
             times = times + reader.numbers(table.get("delays", 0))
             entries = reader.entries(table["G"]) if "G" in table else reader.first_order(table)
+            if (len(entries), len(entries[0])) != (p, m):
+                raise UnreadError
             return reader.realized(entries, times, scales)
         if after.any():
             raise UnreadError
@@ -110,8 +117,9 @@ class _Reader:
     dt: float
 
     def entries(self, given: Any) -> list[list[Formula]]:
-        rows = given if is_list(given) else [given]
-        rows = rows if all(map(is_list, rows)) else [rows]
+        if not is_list(given):
+            return formulas.evaluated_rows(given, self.names)
+        rows = given if all(map(is_list, given)) else [given]
         return [[formulas.evaluated(item, self.names) for item in row] for row in rows]
 
     def numbers(self, given: Any) -> Array:

@@ -2,30 +2,28 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
+from functools import cache, cached_property, partial
 
 import numpy as np
 
 from unbraid.model.checks import Numbers, located
-from unbraid.model.errors import InputError
 from unbraid.model.lti.family import Family
-from unbraid.model.lti.loop import speeds
 from unbraid.model.lti.matrices import Array
-from unbraid.model.lti.stability import lasting
 from unbraid.model.problem import Problem
-from unbraid.model.program import Program
-from unbraid.sim.engine.runner import Trace, run
+from unbraid.sim.engine.runner import Circuit, run
 from unbraid.sim.scenarios.factors import actuator_names, with_actuator_gains
 from unbraid.sim.scenarios.plan import Plan
 from unbraid.sim.scenarios.running import until_settled
-from unbraid.sim.scenarios.setup import Setup, has_growing_pole
+from unbraid.sim.scenarios.setup import Setup
 from unbraid.sim.studies.batch import Batch
+from unbraid.sim.studies.batch_check import is_faithful
 from unbraid.sim.studies.batch_continuous import loop_program
+from unbraid.sim.studies.batch_schedule import at_points
 from unbraid.sim.studies.batch_stability import Verdicts
+from unbraid.sim.studies.chunks import Outcome, merged, outcome_of
 from unbraid.sim.studies.held import Held
-from unbraid.sim.studies.stack import Stack
 from unbraid.sim.studies.variation import Plants, Variation
 
 ENVELOPE_ROWS = 200  # Of each run's signals, this many rows are kept. That is enough for a plot.
@@ -35,21 +33,8 @@ CHUNK_RUNS, SINGLE_CHUNK_RUNS = 1000, 8
 CHUNK_STEPS, CHUNK_NUMBERS = 2e7, 4e6
 # A run may take this many times as long as the nominal one to settle.
 HORIZON_MARGIN = 3
-# The formulas in floating point must give the exact model's response to this share of each output's.
-SAME_RESPONSE = 1e-8
 # A named parameter may make a delay longer than it is at the ends of the ranges, as in length/speed.
 DELAY_MARGIN = 1.5
-
-
-class Outcome(NamedTuple):
-    """One case, for the runs of a chunk."""
-
-    stable: Array
-    diverged: Array
-    measures: dict[str, Array]
-    t: Array
-    y: Array  # Of the traced runs.
-    u: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,41 +59,9 @@ class StudiedLoop:
     def batch(self) -> Batch | None:
         """None if the runs have to be built one by one."""
         batch = Batch.of(self.setup, self.family, self.variation.named)
-        return batch if batch and (not batch.named or self._has_exact_models(batch)) else None
-
-    def _has_exact_models(self, batch: Batch) -> bool:
-        """Whether the batch has the exact plants, and no further copy of a pole that does not decay."""
-        setup, (least, largest) = self.setup, self.ends.factors
-        load = setup.truth.disturbance
-        if setup.whole_loop._schedule or (setup.used and load and has_growing_pole(load)):
-            return False
-        shares = np.random.default_rng(0).uniform(size=len(least))  # So that no factor passes for another.
-        probe = self.ends.part(slice(1, 2))._replace(factors=(least + shares * (largest - least))[None])
-        for plants in (batch.nominal, probe):
-            if not _is_regular(stack := batch.processes(plants)).all():
-                return False
-            try:
-                member = self.members(plants)[0]
-            except InputError:  # No run need have these values together.
-                return False
-            process, poles = member.process, member.truth.measured_plant.resolvent.poles
-            if self._lasting(batch, stack).sum() != lasting(poles, stack.dt).sum():
-                return False
-            rates = np.r_[speeds(process).min(), np.median(speeds(process)), speeds(process).max()] * (
-                0.1 + 1j
-            )
-            for point in np.exp(rates * stack.dt) if stack.dt else rates:
-                exact = process(point)
-                errors = np.abs(stack.response(point, process.shape[1])[0] - exact)
-                if not (errors <= SAME_RESPONSE * np.abs(exact).max(axis=1, keepdims=True)).all():
-                    return False
-        return True
-
-    @staticmethod
-    def _lasting(batch: Batch, stack: Stack) -> Array:
-        """By run, the mask of the plant's and the sensor's poles that do not decay."""
-        own = slice(stack.order - batch.loop_states, None)
-        return lasting(np.linalg.eigvals(stack.A[:, own, own]), stack.dt)
+        if batch and batch.named and not is_faithful(batch, self.ends, self.members, self.cases):
+            return None
+        return batch
 
     @cached_property
     def by_model(self) -> "list[StudiedLoop]":
@@ -142,11 +95,11 @@ class StudiedLoop:
         nominal, ends = batch.processes(batch.nominal), self.ends
         times = batch.processes(ends._replace(factors=ends.factors[[1, 1]])).times
         longest = max(nominal.times.max(), times[np.isfinite(times)].max(initial=0))
-        held = Held.of(nominal, self.setup.sample_time)
+        held, own = Held.of(nominal, self.setup.sample_time), batch.feedbacks(batch.nominal)
         verdicts = Verdicts(
-            self.setup, held, longest * (DELAY_MARGIN if batch.named else 1), batch.loop_states
+            self.setup, held, longest * (DELAY_MARGIN if batch.named else 1), batch.loop_states, own
         )
-        verdicts(held)  # Its grids are made once, not in every worker.
+        verdicts(held, own)  # Its first grid is made once, not in every worker.
         return verdicts
 
     @property
@@ -246,24 +199,24 @@ class StudiedLoop:
             if len(alone := runs[~together]):
                 setups = self.members(plants.part(alone))
                 stable = np.array([bool(member.stable) for member in setups])
-                parts.append((alone, self._simulated(setups, {}, stable, traced[alone])))
-        return parts[0][1] if len(parts) == 1 else _merged(parts, traced)
+                parts.append((alone, self._simulated(setups, _alone, stable, traced[alone])))
+        return parts[0][1] if len(parts) == 1 else merged(parts, traced)
 
     def _together(self, plants: Plants, traced: Array) -> tuple[Array, dict[str, Outcome]]:
         """The mask of the runs that the batch takes, and their outcomes."""
         assert self.batch
         assert self.verdicts
         setup, stack = self.setup, self.batch.processes(plants)
-        taken = _is_regular(stack)
+        taken = self.batch.takes(stack)
         if not taken.any():
             return taken, {}
         stack = stack if taken.all() else stack.part(taken)
         held = Held.of(stack, setup.sample_time)
-        stable, undecided = self.verdicts(held)
+        stable, undecided = self.verdicts(held, self.batch.feedbacks(plants.part(taken)))
         if self.batch.named and not stable.all():
             # At some values a lasting pole cancels, and only the exact model is rid of it.
             kept = stable.copy()
-            kept[~stable] = ~self._lasting(self.batch, stack.part(~stable)).any(axis=1)
+            kept[~stable] = ~self.batch.lasting_poles(stack.part(~stable)).any(axis=1)
             taken[taken] = kept
             stack, held, stable, undecided = stack.part(kept), held.part(kept), stable[kept], undecided[kept]
             if not kept.any():
@@ -278,21 +231,30 @@ class StudiedLoop:
             else (held if step == setup.sample_time else Held.of(stack, step)).program(*levels)
             for step in dict(self.grids)
         }
-        return taken, self._simulated([setup], programs, stable, traced[taken])
+        points, scales = self.batch.points(plants), cache(partial(self.batch.output_scales, plants))
+
+        def batched(one: Setup, plan: Plan, step: float) -> Circuit:
+            circuit = one.circuit(plan.signals, step, programs[step], len(stable), plan.lead_in)
+            if points is None:
+                return circuit
+            return replace(at_points(circuit, points) if setup.loop._schedule else circuit, scales=scales)
+
+        return taken, self._simulated([setup], batched, stable, traced[taken])
 
     def _simulated(
-        self, setups: list[Setup], programs: dict[float, Program], stable: Array, traced: Array
+        self,
+        setups: list[Setup],
+        wired: Callable[[Setup, Plan, float], Circuit],
+        stable: Array,
+        traced: Array,
     ) -> dict[str, Outcome]:
-        """There is a setup for each run, or one with the batch's program for each step."""
-        runs = len(stable) // len(setups)
+        """There is a setup for each run, or one for the whole batch."""
 
         def simulated(setups: list[Setup]) -> dict[str, Outcome]:
             found = {}
             for plan, (step, steps) in zip(self.cases, self.grids, strict=True):
-                circuits = [
-                    one.circuit(plan.signals, step, programs.get(step), runs, plan.lead_in) for one in setups
-                ]
-                found[plan.name] = _outcome(
+                circuits = [wired(one, plan, step) for one in setups]
+                found[plan.name] = outcome_of(
                     [run(one, steps, ENVELOPE_ROWS) for one in circuits], stable, traced
                 )
             return found
@@ -306,31 +268,8 @@ class StudiedLoop:
         return noisy
 
 
-def _is_regular(stack: Stack) -> Array:
-    """Mask of the runs that make sense. Any other has fewer states, or an error to report."""
-    arrays = stack.A, stack.C, stack.columns, stack.times
-    finite = [np.isfinite(array).reshape(len(array), -1).all(axis=1) for array in arrays]
-    return np.asarray(np.all(finite, axis=0) & (stack.times >= 0).all(axis=1))
-
-
-def _merged(parts: list[tuple[Array, dict[str, Outcome]]], traced: Array) -> dict[str, Outcome]:
-    """Each part has the numbers of its runs."""
-    runs = np.concatenate([numbers for numbers, _ in parts])
-    order, shown = np.argsort(runs), np.argsort(runs[traced[runs]])
-
-    def merged(found: list[Outcome]) -> Outcome:
-        return Outcome(
-            stable=np.concatenate([one.stable for one in found])[order],
-            diverged=np.concatenate([one.diverged for one in found])[order],
-            measures={
-                key: np.vstack([one.measures[key] for one in found])[order] for key in found[0].measures
-            },
-            t=found[0].t,
-            y=np.vstack([one.y for one in found])[shown],
-            u=np.vstack([one.u for one in found])[shown],
-        )
-
-    return {name: merged([found[name] for _, found in parts]) for name in parts[0][1]}
+def _alone(setup: Setup, plan: Plan, step: float) -> Circuit:
+    return setup.circuit(plan.signals, step, lead_in=plan.lead_in)
 
 
 def _horizon(plan: Plan) -> float:
@@ -344,19 +283,3 @@ def _horizon(plan: Plan) -> float:
     if math.isinf(nominal):
         return guess
     return max(guess, plan.last_event + HORIZON_MARGIN * nominal)
-
-
-def _outcome(traces: list[Trace], stable: Array, traced: Array) -> Outcome:
-    for trace in traces:
-        if trace.error:
-            raise trace.error
-    signals = [[part.astype(np.float32) for part in (trace.y, trace.u)] for trace in traces]
-    y, u = signals[0] if len(traces) == 1 else (np.vstack(parts) for parts in zip(*signals, strict=True))
-    return Outcome(
-        stable=stable,
-        diverged=np.concatenate([trace.diverged for trace in traces]),
-        measures={key: np.vstack([trace.measures[key] for trace in traces]) for key in traces[0].measures},
-        t=traces[0].t,
-        y=y if traced.all() else y[traced],
-        u=u if traced.all() else u[traced],
-    )

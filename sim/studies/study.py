@@ -18,9 +18,10 @@ from unbraid.sim.loops import Loop
 from unbraid.sim.rigs.tools import optional
 from unbraid.sim.scenarios.cases import plans
 from unbraid.sim.scenarios.plan import Plan
+from unbraid.sim.studies.chunks import Outcome
 from unbraid.sim.studies.outcomes import Study
 from unbraid.sim.studies.sheltered import sheltered
-from unbraid.sim.studies.studied_loop import Outcome, StudiedLoop
+from unbraid.sim.studies.studied_loop import StudiedLoop
 from unbraid.sim.studies.variation import Plants, varied
 
 MAX_TRACES = 20_000  # The envelopes of a larger study are those of every n-th run.

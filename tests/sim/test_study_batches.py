@@ -19,7 +19,7 @@ STATE_SPACE = """[parameters]
 a = 1
 L = 0.7
 [plant]
-A = [["-a", 0.5], ["-a^2", -2]]
+A = "[-a 0.5; -a^2 -2]"
 B = [[1, 0.3], [0.1, "1/a"]]
 C = [[1, 0.2], [0.4, 1]]
 Bd = [["a"], [1]]
@@ -87,7 +87,7 @@ def both_ways(monkeypatch, loop, scenario, **keys):
         alone = unbraid.study(loop, scenario, workers=1, **keys)
     assert_array_equal(found.stable, alone.stable)
     for case, measures in alone.measures.items():
-        for key in ("iae", "peak_error", "input_travel"):
+        for key in ("iae", "peak_error", "input_travel", "settling_time"):
             assert_allclose(found.measures[case][key][found.stable], measures[key][found.stable], rtol=1e-5)
         assert_allclose(found.envelope(case).y, alone.envelope(case).y, atol=1e-4)
     return found
@@ -107,6 +107,14 @@ def test_a_design_in_continuous_time_with_delays_of_its_own(wood_berry, monkeypa
     assert both_ways(monkeypatch, wood_berry, scenario, runs=8, **WIDE)._studied[0][0].is_batched
 
 
+@pytest.mark.parametrize("keys", [{}, {"parameters": {"k": 0.4}, "gain": 0.9}])
+def test_a_scheduled_design_at_points_of_its_range(with_everything, keys, monkeypatch):
+    scenario = Scenario(references=[1, 0], duration=20)
+    found = both_ways(monkeypatch, with_everything, scenario, runs=8, **keys)
+    assert found._studied[0][0].verdicts.scheduled
+    assert found.stable_share > 0.5
+
+
 @pytest.mark.parametrize(
     ("plant", "values"),
     [
@@ -119,6 +127,12 @@ def test_values_that_change_the_form_of_the_model(plant, values, monkeypatch):
     loop = Loop(Problem(plant, parameters={"a": 2}), "0.5 + 0.2/s", sample_time=0.1)
     found = both_ways(monkeypatch, loop, Scenario(references=[1], duration=10), parameters={"a": values})
     assert found.stable[0]
+
+
+def test_a_disturbance_whose_pole_becomes_unstable_with_the_plants(monkeypatch):
+    problem = Problem("1/(s+a)", disturbance="2/(s+a)", parameters={"a": 1})
+    loop, load = Loop(problem, "4 + 2/s", sample_time=0.05), Scenario(disturbances=[1], duration=90)
+    assert both_ways(monkeypatch, loop, load, parameters={"a": [-1, 1, 2]}).stable.all()
 
 
 def test_a_value_that_the_model_cannot_take_is_named():
