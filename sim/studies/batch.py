@@ -8,12 +8,13 @@ import numpy as np
 from unbraid.model.lti.family import Family
 from unbraid.model.lti.loop import scale_frequency, speeds
 from unbraid.model.lti.matrices import Array
+from unbraid.model.lti.sampling import OuterDelays
 from unbraid.model.lti.stability import lasting, rates
 from unbraid.model.lti.system import System
-from unbraid.sim.scenarios.setup import LEAST_GROWTH, Setup
+from unbraid.sim.scenarios.setup import LEAST_GROWTH, Setup, has_growing_pole
 from unbraid.sim.studies.batch_schedule import Feedbacks
 from unbraid.sim.studies.named_models import NamedModels
-from unbraid.sim.studies.stack import Stack, has_input_delays, summed
+from unbraid.sim.studies.stack import Stack, has_outer_delays, summed
 from unbraid.sim.studies.variation import Plants
 
 
@@ -26,17 +27,22 @@ class Batch:
     @classmethod
     def of(cls, setup: Setup, family: Family, named: tuple[str, ...]) -> "Batch | None":
         """None if the plants make no `Stack`."""
-        sensor = setup.truth.sensor
-        if setup.nonlinear or setup.plant_moves or family.share_poles:
+        truth, batch = setup.truth, cls(setup, family, None)
+        if setup.nonlinear or setup.plant_moves or (batch._load and has_growing_pole(batch._load)):
             return None
-        if sensor and len(sensor.delays):
-            return None
+        parts = [(part, part.delays) for part in (truth.sensor, batch._load) if part]
         if named:
-            return cls(setup, family, models) if (models := NamedModels.of(setup, family, named)) else None
-        batch = cls(setup, family, None)
-        if batch._load and not has_input_delays(batch._load, batch._load.delays):
+            if not (models := NamedModels.of(setup, family, named)):
+                return None
+            batch = cls(setup, family, models)
+        elif not all(has_outer_delays(*part) for part in [(family.template, family.times), *parts]):
             return None
-        return batch if has_input_delays(family.template, family.times) else None
+        copied = bool(setup.process.C[setup.process.shape[0] :].any())
+        # Unless it is exact, a run by itself would treat a delay behind the states in another way.
+        if copied and not (setup.sample_time and OuterDelays.of(setup.process)):
+            return None
+        # A further copy of a mode is the same in all runs, but no feedback holds it if it grows.
+        return None if (copied or family.share_poles) and has_growing_pole(truth.measured_plant) else batch
 
     @property
     def nominal(self) -> Plants:
@@ -49,7 +55,7 @@ class Batch:
     def loop_states(self) -> int:
         """How many of the last states are the plant's and the sensor's. Those before are of Gd."""
         plant, sensor, _ = self._parts(self.nominal)
-        return plant.order + (sensor.order if sensor else 0)
+        return plant.through(sensor).order
 
     def takes(self, processes: Stack) -> Array:
         """Mask of the runs that these stand for. Any other has fewer states, or an error to report."""
@@ -104,7 +110,7 @@ class Batch:
         loads = (load or plant).paths(np.isin((load or plant).inputs, self.setup.used))
         loads = replace(loads, inputs=np.array([places[k] for k in loads.inputs], int))
         if load:
-            return summed([loads, replace(plant, times=late)]).through(sensor)
+            return summed([loads.through(sensor), replace(plant, times=late).through(sensor)])
         both = replace(  # Without Gd, the disturbances add to the inputs.
             plant,
             inputs=np.r_[plant.inputs, loads.inputs],
@@ -122,7 +128,7 @@ class Batch:
             Stack.repeated(part, len(gains)) if part else None
             for part in (self.setup.truth.sensor, self._load)
         )
-        return Stack.of(self.family.template, gains, times).hastened(paces), sensor, load
+        return Stack.of(self.family.template, self.family.times, gains, times, paces), sensor, load
 
     @cached_property
     def _load(self) -> System | None:

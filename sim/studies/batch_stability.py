@@ -27,8 +27,9 @@ MAX_TURN = 1.0
 DELAY_TURN = 0.8
 # At rest the quotient is real. If the sine of its phase is still above this, a root is slower than the grid.
 REAL_AT_REST = 0.5
-# The coarse grid decides most runs, and one that is six times as fine takes the rest. Found by trial.
-FINENESSES, PER_DECADE = (1, 6), 6
+# The coarse grid decides most runs, and finer ones take the rest. With each stands the least number of runs
+# for which making it is quicker than deciding them one by one. Found by trial.
+FINENESSES, PER_DECADE = {1: 1, 6: 1, 24: 20}, 6
 # Under a loop gain g, each of m eigenvalues turns det(I - KG) by at most asin(g). With g under the first
 # bound, and m g under the second, their sum stays under π: the delays cannot add a round unseen.
 SMALL_GAIN, SMALL_GAIN_SUM = 0.6, 2.4
@@ -54,8 +55,8 @@ class Verdicts:
     def __call__(self, held: Held, scheduled: Feedbacks | None = None) -> tuple[Array, Array]:
         """Masks of the stable runs, and of the undecided ones."""
         stable, undecided = np.zeros(len(held.A), bool), np.ones(len(held.A), bool)
-        for fineness in FINENESSES:
-            if not (undecided.any() and (made := self._grid(fineness))):
+        for fineness, least in FINENESSES.items():
+            if not (undecided.sum() >= least and (made := self._grid(fineness))):
                 break
             grid, nominal = made
             logarithms, high_gain = self._logarithms(
@@ -108,8 +109,10 @@ class Verdicts:
         margin = 1.5 + fineness / 2
         small = spectral_radius(np.nan_to_num(sizes)) < self._small_gain / margin
         top = base[min(np.flatnonzero(~small).max(initial=0) + 1, len(base) - 1)]
-        count = int(top * (self.longest + self._controller_delay + dt) * fineness / DELAY_TURN) + 2
-        if count >= MAX_FREQUENCIES or not (dt or small[-2:].all()):
+        longest = self.longest + self._controller_delay + dt
+        top = top if longest else base[-3]  # With no delay to follow, only the end needs a small gain.
+        count = int(top * longest * fineness / DELAY_TURN) + 2
+        if count >= MAX_FREQUENCIES or not (dt or small[-3:].all()):
             return None
         even = np.linspace(0, top, count)[1:]
         points, order = np.unique(np.r_[base, even], return_index=True)

@@ -64,7 +64,7 @@ class NamedModels:
             plant, sensor, load = self._plant(reader, table, scales), None, None
             if "sensor" in table:
                 sensor = reader.realized(reader.entries(table["sensor"]))
-                if sensor.times.any():
+                if np.ptp(sensor.times, axis=0).any():  # Its delays decide how many states there are.
                     raise UnreadError
             if self.setup.used and "Gd" in table:
                 load = reader.realized(reader.entries(table["Gd"]))

@@ -1,4 +1,4 @@
-"""The plants of many runs in one set of arrays. Their delays all lie at the inputs."""
+"""The plants of many runs in one set of arrays. Their delays are all moved to the inputs."""
 
 import math
 from dataclasses import dataclass, replace
@@ -29,23 +29,31 @@ class Stack:
     dt: float
 
     @classmethod
-    def of(cls, system: System, gains: Array, times: Array) -> "Stack":
-        """With these gains and times, by run, on the system's delays. See `has_input_delays`."""
-        n, runs, paths = system.order, len(gains), []
+    def of(cls, system: System, nominal: Array, gains: Array, times: Array, rates: Array) -> "Stack":
+        """With these gains and times on the system's delays, and these rates of its states, by run.
+
+        A delay at an output moves to the inputs of a copy of the states, unless its `nominal` time is zero.
+        """
+        n, runs, paths, copies = system.order, len(gains), [], []
         states = np.zeros((runs, n + system.shape[0], n))
         for chain, matrix in delay_paths(system):
             gain, time = gains[:, list(chain)].prod(axis=1), times[:, list(chain)].sum(axis=1)
-            if matrix[:, :n].any():
+            if matrix[:, :n].any() and nominal[list(chain)].any():
+                copies.append((gain[:, None, None] * matrix[n:, :n], time))
+            elif matrix[:, :n].any():
                 states += gain[:, None, None] * matrix[:, :n]
             paths += [(j, time, np.outer(gain, b)) for j, b in enumerate(matrix[:, n:].T) if b.any()]
         inputs, *parts = zip(*paths or [(0, np.zeros(runs), np.zeros(states.shape[:2]))], strict=True)
         times, columns = (np.stack(part, axis=1) for part in parts)
-        return cls(states[:, :n], states[:, n:], np.array(inputs), times, columns, system.dt)
+        own = cls(states[:, :n], states[:, n:], np.array(inputs), times, columns, system.dt).hastened(rates)
+        driven = own.columns * (np.arange(states.shape[1]) < n)
+        late = [replace(own, C=C, times=times + time[:, None], columns=driven) for C, time in copies]
+        return summed([own, *late]) if late else own
 
     @classmethod
     def repeated(cls, system: System, runs: int) -> "Stack":
         ones = np.ones((runs, len(system.delays)))
-        return cls.of(system, ones, ones * system.delays)
+        return cls.of(system, system.delays, ones, ones * system.delays, np.ones((runs, system.order)))
 
     @property
     def order(self) -> int:
@@ -68,7 +76,17 @@ class Stack:
         return replace(self, A=A, columns=columns)
 
     def through(self, sensor: "Stack | None") -> "Stack":
-        """With the outputs [y; z]. The sensor has no delay."""
+        """With the outputs [y; z]. Each delay of the sensor moves to the inputs of a copy."""
+        if sensor is None or not sensor.times.any():
+            return self._through(sensor)
+        parts, p = [self._through(sensor.paths(sensor.times[0] == 0))], self.C.shape[1]
+        for time in np.setdiff1d(sensor.times[0], 0):
+            copy = replace(self, times=self.times + time)._through(sensor.paths(sensor.times[0] == time))
+            copy.C[:, :p] = copy.columns[:, :, copy.order : copy.order + p] = 0
+            parts.append(copy)
+        return summed(parts)
+
+    def _through(self, sensor: "Stack | None") -> "Stack":
         n, C, direct = self.order, self.C, self.columns[:, :, self.order :]
         if sensor is None:
             return replace(self, C=np.tile(C, (2, 1)), columns=np.concatenate([self.columns, direct], axis=2))
@@ -107,14 +125,16 @@ def summed(parts: list[Stack]) -> Stack:
     return Stack(A, C, inputs, times, columns, parts[0].dt)
 
 
-def has_input_delays(system: System, times: Array) -> bool:
+def has_outer_delays(system: System, times: Array) -> bool:
     """Whether it makes a `Stack`, if its delays have these times. Those of zero may lie anywhere."""
     p, m = system.shape
     if matrices.on_cycle(system.D[p:, m:]).any():
         return False
     for chain, matrix in delay_paths(system):
         # Fractions of a sample in a row are each interpolated, which is not what their sum would give.
-        most = 0 if matrix[:, : system.order].any() else 1 if system.dt else math.inf
+        most = 1 if system.dt else math.inf
+        if matrix[: None if system.dt else system.order, : system.order].any():
+            most = 0
         if np.count_nonzero(times[list(chain)]) > most:
             return False
     return True

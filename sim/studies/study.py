@@ -111,7 +111,7 @@ def _check(studied: StudiedLoop, family: Family, plants: Plants) -> None:
             "The scenarios' true plants have different parameters. Study each scenario by itself."
         )
     changed = (plants.factors != 1).any() or (plants.actuators != 1).any() or plants.models.any()
-    if changed or (studied.batch and not studied.variation.named):
+    if changed:
         studied.setup.check_variable(studied.setup.truth.disturbance)
     if studied.setup.nonlinear and (changed or studied.variation.named):
         raise InputError(

@@ -64,6 +64,11 @@ MODELS = Uncertainty(
     noise=0.01,
     models=[[["9*exp(-s)/(s+1)", 0], [0, "1/(s+1)"]], "[1/s 0; 0 1/(s+1)]"],
 )
+LATE_SENSOR = {"sensor": [["exp(-0.3*s)", 0], [0, 1]]}
+LATE_OUTPUTS = unbraid.System.delay([0.6, 1.1]) * unbraid.System(
+    [[-1, 0.5], [0.2, -2]], [[1, 0.3], [0.1, 1]], [[1, 0.2], [0.4, 1]], [[0.1, 0], [0, 0]]
+)
+LEVEL = [["exp(-0.5*s)/s", "0.2*exp(-2*s)/s/(s+1)"], ["-1/(s+2)", "exp(-s)/(s+1)"]]
 IN_Z = unbraid.system([["0.2/(z-0.8)/z^5", "0.1 + 0.1/z^6"], ["0.1/(z-0.5)", "0.3/(z-0.7)/z^2"]], dt=0.25)
 # Each gives a loop, more keys of the scenario, and those of the study.
 KINDS = {
@@ -76,6 +81,10 @@ KINDS = {
     "continuous, limited": lambda _: (pi(named()), {"u_max": 0.5, "rate_max": 1}, {"parameters": SPREADS}),
     "continuous, short delays": lambda _: (pi(named(**SENSED)), {"step": 1}, WIDE),
     "continuous, quantised": lambda _: (pi(named()), {"quantization": 0.01}, WIDE),
+    "late sensor": lambda _: (pi(named(**SENSED | LATE_SENSOR), 0.25), {}, WIDE),
+    "named, late sensor": lambda _: (pi(named(**LATE_SENSOR), 0.25), {}, {"parameters": SPREADS}),
+    "late outputs": lambda _: (pi(LATE_OUTPUTS, 0.25), {}, WIDE),
+    "shared integrator": lambda _: (pi(Problem(LEVEL, uncertainty=Uncertainty(**WIDE)), 0.25), {}, {}),
     "discrete": lambda _: (discrete(IN_Z, uncertainty=Uncertainty(**WIDE)), {}, {}),
 }
 

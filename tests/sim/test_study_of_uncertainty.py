@@ -44,7 +44,7 @@ def test_each_run_is_a_plant_of_the_set(name):
     loop = loop_of(problem)
     keys = {"references": [1, 0], "disturbances": [0, 0.5], "duration": 30, "step": 0.25}
     found = unbraid.study(loop, Scenario(**keys), runs=4, workers=1)
-    assert found._studied[0][0].is_batched == (name != "level")
+    assert found._studied[0][0].is_batched
     for run in range(4):
         factors = found[run].factors | {key: value / 2 for key, value in found[run].parameters.items()}
         errors = np.array([factors[item.name] - 1 for item in plants.quantities])

@@ -1,0 +1,151 @@
+"""Each kind of study beside a loop over python-control, which builds and runs one plant after another."""
+
+import sys
+import time
+from pathlib import Path
+
+import control
+import numpy as np
+from simulation import DELAYS, GAINS, LAGS, PADE_ORDER, SPREAD, our_loop
+from timing import header, row
+
+import unbraid
+from unbraid import Loop, Problem, Scenario, Uncertainty
+
+RUNS, STEPS, STEP, PEER_RUNS, ROUNDS = 10_000, 2000, 0.1, 20, 3
+SPREADS = dict.fromkeys(["gain", "time_constant", "delay"], SPREAD)
+WOOD_BERRY = np.array([GAINS, LAGS, DELAYS])
+THREE = np.array(
+    [
+        [[2.0, 0.8, -0.5], [0.6, 1.5, 0.7], [-0.4, 0.9, 1.8]],
+        [[8.0, 12, 15], [11, 7, 13], [14, 10, 9]],
+        [[1.0, 3, 4], [3.5, 1.5, 2.5], [5, 3, 2]],
+    ]
+)
+MOTOR = Path(__file__).parents[1] / "examples/motor.toml"
+draws = np.random.default_rng(0)
+
+
+def entries(gains, lags, delays, form="{}*exp(-{}*s)/({}*s+1)"):
+    return [
+        [form.format(*entry) for entry in zip(*rows, strict=True)]
+        for rows in zip(gains, delays, lags, strict=True)
+    ]
+
+
+def our_study(loop, step=STEP, size=1, scenario=None, **keys):
+    references = [size] + [0] * (loop.problem.plant.shape[0] - 1)
+    scenario = Scenario(references=references, duration=STEPS * step, step=step, **scenario or {})
+    return lambda: unbraid.study(loop, scenario, runs=RUNS, progress=False, **keys)
+
+
+def peer_system(system):
+    return control.ss(*system.pade(PADE_ORDER).matrices, system.dt)
+
+
+def peer_iae(plant, controller, step=STEP):
+    """The controller is from [r; y]."""
+    p = plant.noutputs
+    closed = control.feedback(plant * controller, np.eye(2 * p, p, k=-p), sign=1)
+    t, r = np.arange(STEPS + 1) * step, np.outer(np.eye(2 * p)[0], np.ones(STEPS + 1))
+    return np.abs(control.forced_response(closed, t, r).y - r[:p]).sum() * step
+
+
+def peer_study(numbers, controller, dt=0):
+    """One run. Like ours, it has new gains, time constants and delays."""
+    p, controller = numbers.shape[1], peer_system(controller)
+
+    def entry(gain, lag, delay):
+        if not dt:
+            return control.tf(gain, [lag, 1]) * control.tf(*control.pade(delay, PADE_ORDER))
+        pole = np.exp(-dt / lag)
+        return control.tf(gain * (1 - pole), [1, -pole] + [0] * round(delay / dt), dt)
+
+    def run():
+        drawn = (numbers * draws.uniform(1 - SPREAD, 1 + SPREAD, numbers.shape)).reshape(3, -1)
+        A, B, C, _ = control.ssdata(control.append(*(control.ss(entry(*one)) for one in drawn.T)))
+        plant = control.ss(A, B @ np.tile(np.eye(p), (p, 1)), np.kron(np.eye(p), np.ones(p)) @ C, 0, dt)
+        return peer_iae(plant, controller, dt or STEP)
+
+    return run
+
+
+def under_pi(problem, sample_time=STEP, **keys):
+    pi = our_loop(None).controller
+    return our_study(Loop(problem, pi, sample_time=sample_time), **keys), peer_study(WOOD_BERRY, pi)
+
+
+def named():
+    names = np.array([f"{kind}{i}{j}" for kind in "KTL" for i in "12" for j in "12"])
+    values = dict(zip(names.tolist(), WOOD_BERRY.ravel().tolist(), strict=True))
+    problem = Problem(entries(*names.reshape(3, 2, 2)), parameters=values)
+    return under_pi(problem, parameters=dict.fromkeys(values, SPREAD))
+
+
+def alternatives():
+    models = [entries(*WOOD_BERRY * factor) for factor in (0.8, 0.9, 1.2)]
+    return under_pi(Problem(entries(*WOOD_BERRY), uncertainty=Uncertainty(models=models, **SPREADS)))
+
+
+def continuous_design():
+    design = unbraid.design(entries(*THREE))
+    return our_study(design, scenario={"continuous": True}, **SPREADS), peer_study(THREE, design.controller)
+
+
+def discrete():
+    poles = np.exp(-1 / LAGS)
+    plant = unbraid.system(entries(GAINS * (1 - poles), poles, DELAYS.astype(int), "{}/z^{}/(z-{})"), dt=1)
+    pi = unbraid.sample(our_loop(None).controller, 1, method="tustin")
+    loop = Loop(Problem(plant, uncertainty=Uncertainty(**SPREADS)), pi)
+    return our_study(loop, step=1), peer_study(WOOD_BERRY, pi, dt=1)
+
+
+def scheduled():
+    """The peer has one controller for all speeds, which spares it the interpolation."""
+    design = unbraid.design(unbraid.load(MOTOR))
+    controller, step = peer_system(design.controller), design.sample_time
+    R, Ld, Lq = (design.problem.parameters[name] for name in ("R", "Ld", "Lq"))
+
+    def run():
+        w = draws.uniform(*design.problem.schedule["w"])
+        A, B = [[-R / Ld, w * Lq / Ld], [-w * Ld / Lq, -R / Lq]], np.diag([1 / Ld, 1 / Lq])
+        return peer_iae(
+            control.ss(A, B * draws.uniform(1 - SPREAD, 1 + SPREAD, 2), np.eye(2), 0), controller, step
+        )
+
+    return our_study(design, step=step, size=10), run
+
+
+KINDS = {
+    "sampled controller": lambda: under_pi(entries(*WOOD_BERRY), **SPREADS),
+    "12 named parameters": named,
+    "3 alternative models": alternatives,
+    "continuous controller": lambda: under_pi(entries(*WOOD_BERRY), None, **SPREADS),
+    "continuous design, 3×3": continuous_design,
+    "discrete plant": discrete,
+    "scheduled design": scheduled,
+}
+
+
+def timed(function, calls):
+    """Milliseconds for each call, on the clock and of all cores."""
+    start = np.array([time.perf_counter(), time.process_time()])
+    for _ in range(calls):
+        function()
+    return (np.array([time.perf_counter(), time.process_time()]) - start) * 1e3 / calls
+
+
+def main(words):
+    header("study", "unbraid, ms a run", "python-control, ms a run", "times faster", "in CPU time")
+    for kind, made in KINDS.items():
+        if not words or any(word in kind for word in words):
+            ours, peer = made()
+            ours(), peer()
+            # The two take turns, since the pace of a shared machine drifts.
+            times = np.array([[timed(ours, 1) / RUNS, timed(peer, PEER_RUNS)] for _ in range(ROUNDS)])
+            ratios = np.median(times[:, 1] / times[:, 0], axis=0)
+            row(kind, *np.median(times[:, :, 0], axis=0), *map(round, ratios))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
