@@ -1,9 +1,5 @@
 """The simulator beside python-control, on the Wood-Berry column under two PI loops."""
 
-import resource
-import subprocess
-import sys
-
 import numpy as np
 from timing import header, row, seconds
 
@@ -13,7 +9,7 @@ GAINS = np.array([[12.8, -18.9], [6.6, -19.4]])
 LAGS = np.array([[16.7, 21], [10.9, 14.4]])
 DELAYS = np.array([[1.0, 3], [7, 3]])
 PI = [(0.375, 8.29), (-0.075, 23.6)]
-LIMIT, SPREAD, PADE_ORDER, RUNS = 0.2, 0.2, 5, 10_000
+LIMIT, PADE_ORDER = 0.2, 5
 
 
 def our_loop(sample_time, delays=DELAYS):
@@ -28,18 +24,12 @@ def our_run(loop, steps, **limits):
     return lambda: unbraid.simulate(loop, scenario)["scenario"].y
 
 
-def our_study():
-    loop, scenario = our_loop(0.1), unbraid.Scenario(references=[1, 0], duration=200)
-    spreads = dict.fromkeys(["gain", "time_constant", "delay"], SPREAD)
-    return lambda: unbraid.study(loop, scenario, runs=RUNS, progress=False, **spreads)
-
-
-def peer_parts(gains=GAINS, lags=LAGS, delays=DELAYS):
+def peer_parts():
     import control
 
     entries = [
         control.ss(control.tf(k, [t, 1]) * control.tf(*control.pade(d, PADE_ORDER)))
-        for k, t, d in zip(gains.flat, lags.flat, delays.flat, strict=True)
+        for k, t, d in zip(GAINS.flat, LAGS.flat, DELAYS.flat, strict=True)
     ]
     A, B, C, _ = control.ssdata(control.append(*entries))
     plant = control.ss(A, B @ np.tile(np.eye(2), (2, 1)), np.kron(np.eye(2), [1, 1]) @ C, 0)
@@ -66,16 +56,6 @@ def peer_runs(steps):
     )
 
 
-def peer_study_run(draws):
-    import control
-
-    plant, pi = peer_parts(
-        *(M * draws.uniform(1 - SPREAD, 1 + SPREAD, (2, 2)) for M in (GAINS, LAGS, DELAYS))
-    )
-    t, r = np.arange(2001) * 0.1, np.outer([1, 0], np.ones(2001))
-    return np.abs(control.forced_response(control.feedback(plant * pi, np.eye(2)), t, r).y - r).sum() * 0.1
-
-
 def side_by_side(first, second, repeats=(9, 1), rounds=7):
     """Median times and their ratio. The two take turns, since the pace of a shared machine drifts."""
     first(), second()
@@ -86,18 +66,14 @@ def side_by_side(first, second, repeats=(9, 1), rounds=7):
 
 
 def main():
-    alone = subprocess.run([sys.executable, __file__, "study"], capture_output=True, text=True, check=True)
-    loop, draws = our_loop(0.01), np.random.default_rng(0)
+    loop = our_loop(0.01)
     ours = our_run(loop, 100_000), our_run(loop, 100_000, u_min=-LIMIT, u_max=LIMIT)
     header("task", "unbraid, ms", "python-control, ms", "times faster", "largest difference in y")
     for task, run, peer in zip(("linear", "saturated"), ours, peer_runs(100_000), strict=True):
         time, peer_time, ratio = side_by_side(run, peer)
         row(f"100,000 steps, {task}", time, round(peer_time), round(ratio), np.abs(run() - peer()).max())
-    time, peer_time, ratio = side_by_side(our_study(), lambda: peer_study_run(draws), (1, 30))
-    row(f"study of {RUNS:,} plants by 2,000 steps, per run", time / RUNS, peer_time, round(ratio * RUNS), "")
-    print(f"\nThe study's process peaks at {float(alone.stdout):.0f} MB.")
     print(
-        f"Ten times the steps take {side_by_side(ours[0], our_run(loop, 1_000_000), (9, 3))[2]:.1f} times "
+        f"\nTen times the steps take {side_by_side(ours[0], our_run(loop, 1_000_000), (9, 3))[2]:.1f} times "
         "as long."
     )
     gentle = loop.controller * 0.002  # Stable with the long delays too.
@@ -109,8 +85,4 @@ def main():
 
 
 if __name__ == "__main__":
-    if sys.argv[1:] == ["study"]:  # In a process of its own, for its memory.
-        our_study()()
-        print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
-    else:
-        main()
+    main()

@@ -1,18 +1,21 @@
 """Each kind of study beside a loop over python-control, which builds and runs one plant after another."""
 
+import resource
+import subprocess
 import sys
 import time
 from pathlib import Path
 
 import control
 import numpy as np
-from simulation import DELAYS, GAINS, LAGS, PADE_ORDER, SPREAD, our_loop
+from simulation import DELAYS, GAINS, LAGS, PADE_ORDER, our_loop
 from timing import header, row
 
 import unbraid
 from unbraid import Loop, Problem, Scenario, Uncertainty
 
 RUNS, STEPS, STEP, PEER_RUNS, ROUNDS = 10_000, 2000, 0.1, 20, 3
+SPREAD = 0.2
 SPREADS = dict.fromkeys(["gain", "time_constant", "delay"], SPREAD)
 WOOD_BERRY = np.array([GAINS, LAGS, DELAYS])
 THREE = np.array(
@@ -136,6 +139,8 @@ def timed(function, calls):
 
 
 def main(words):
+    """`words` choose among the kinds."""
+    alone = subprocess.run([sys.executable, __file__, "--memory"], capture_output=True, text=True, check=True)
     header("study", "unbraid, ms a run", "python-control, ms a run", "times faster", "in CPU time")
     for kind, made in KINDS.items():
         if not words or any(word in kind for word in words):
@@ -145,7 +150,14 @@ def main(words):
             times = np.array([[timed(ours, 1) / RUNS, timed(peer, PEER_RUNS)] for _ in range(ROUNDS)])
             ratios = np.median(times[:, 1] / times[:, 0], axis=0)
             row(kind, *np.median(times[:, :, 0], axis=0), *map(round, ratios))
+    print(
+        f"\nThe process of the first study peaks at {float(alone.stdout):.0f} MB, with python-control loaded."
+    )
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    if sys.argv[1:] == ["--memory"]:  # In a process of its own.
+        KINDS["sampled controller"]()[0]()
+        print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+    else:
+        main(sys.argv[1:])

@@ -47,7 +47,10 @@ def loop_program(setup: Setup, plants: Stack, step: float) -> Program:
     known = dict(zip(given.ravel().tolist(), signals, strict=True))
     known |= {k: builder.number(Kind.STATE, "x") for k in range(n)}
     feeders: dict[bytes, int] = {}  # Delays of the same signal share a line.
-    senders = {row: feeders.setdefault((M[:, row] + 0.0).tobytes(), row) for row in sent.ravel().tolist()}
+    senders = {
+        row: feeders.setdefault(used[row].tobytes() + M[:, row, used[row]].tobytes(), row)
+        for row in sent.ravel().tolist()
+    }
     lines, read = {row: builder.line() for row in feeders.values()}, {}
     terms: dict[int, list[tuple[int, Array]]] = {column: [] for column in late.ravel().tolist()}
     for column, row, lags, weights in taps:
@@ -61,9 +64,14 @@ def loop_program(setup: Setup, plants: Stack, step: float) -> Program:
             known[column] = builder.sum("late", sources, shared(np.column_stack(shares)))
 
     def summed(row: int) -> int:
-        """Of the columns that are known so far."""
+        """Of the columns that are known so far. The states' part is apart, since two sides share it."""
         present = [k for k in np.flatnonzero(used[row]).tolist() if k in known]
-        return builder.sum("row", [known[k] for k in present], shared(M[:, row, present]))
+        parts = [
+            builder.sum("part", [known[k] for k in some], shared(M[:, row, some]))
+            for some in ([k for k in present if k < n], [k for k in present if k >= n])
+            if some
+        ]
+        return builder.sum("row", parts, np.ones(len(parts)))
 
     asked = rows[: 3 if limited else 1, p : p + m].ravel()
     u = [summed(row) for row in asked]

@@ -12,6 +12,9 @@ from unbraid.model.lti.system import System, split_samples
 
 # Under this norm, so many terms of the exponential series reach round-off.
 SERIES_NORM, SERIES_TERMS = 0.25, 11
+CACHED_NUMBERS = (
+    30_000  # A few arrays of this size stay in a core's own cache, which saves a third of the time.
+)
 
 
 @dataclass(frozen=True)
@@ -142,6 +145,10 @@ def has_outer_delays(system: System, times: Array) -> bool:
 
 def exponentials(X: Array) -> tuple[Array, Array, Array]:
     """exp(X), and its mean from 0 to X, and the integral of that. For a stack, scipy's takes far longer."""
+    if len(X) > 1 and X.size > CACHED_NUMBERS:
+        halves = zip(*map(exponentials, np.array_split(X, 2)), strict=True)
+        moved, first, second = map(np.concatenate, halves)
+        return moved, first, second
     identity, norms = np.eye(X.shape[-1]), np.abs(X).sum(axis=2).max(axis=1, initial=0)
     doublings = np.ceil(np.log2(np.maximum(norms / SERIES_NORM, 1)))
     X = X / 2 ** doublings[:, None, None]

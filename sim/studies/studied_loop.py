@@ -130,7 +130,7 @@ class StudiedLoop:
                 numbers + len(setup.loop.program.values) + sum(setup.loop.program.line_lengths.values())
             )
         controller = setup.exact_controller
-        width = n + controller.order + 3 * (paths + len(controller.delays) + signals)
+        width = n + controller.order + 3 * (paths + len(controller.delays) + setup.process.shape[0])
         return float(numbers + width**2 + 3 * controller.delays.sum() / step)
 
     def members(self, plants: Plants) -> list[Setup]:
