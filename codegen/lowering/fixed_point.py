@@ -4,8 +4,10 @@ Each value gets a power of two as its unit, from the range that it can reach.
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -73,7 +75,22 @@ def in_fixed_point(
         low, high = values[k].sources[1:]
         directions |= {low: np.round, high: np.round} if k in program.steering else {low: np.ceil}
     rounded = (_rounded(v, int(units[k]), units, directions.get(k, np.round)) for k, v in enumerate(values))
-    return replace(program, precision="fixed", values=tuple(rounded))
+    return replace(program, precision="fixed", values=_without_zero_terms(list(rounded)))
+
+
+def _without_zero_terms(values: list[Value]) -> tuple[Value, ...]:
+    """A weight may round to nothing. Its term stays only if it is the last that reads its source."""
+    reads = Counter(source for value in values for source in value.sources)
+    for k, value in enumerate(values):
+        if value.kind is Kind.SUM and value.numbers.any():
+            kept = np.array(
+                [bool(w) or reads[s] == 1 for s, w in zip(value.sources, value.numbers, strict=True)]
+            )
+            reads.subtract(compress(value.sources, ~kept))
+            values[k] = value._replace(
+                sources=tuple(compress(value.sources, kept)), numbers=value.numbers[kept]
+            )
+    return tuple(values)
 
 
 def _total(value: Value, units: Array) -> float:
