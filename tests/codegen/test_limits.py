@@ -137,5 +137,5 @@ def test_each_stored_name_of_an_anti_windup_scheme_keeps_its_meaning():
         method, setting = name.split()
         assert str(scheme_named(name)).startswith(methods[method])
         assert scheme_named(name).setting == float(setting)
-    with pytest.raises(unbraid.InputError, match="must be one of: conditioning 1, "):
+    with pytest.raises(unbraid.InputError, match="must be one of: .*conditioning 1, "):
         scheme_named("clamping")
