@@ -611,9 +611,14 @@ class Problem:
         return input_limits(target, self.plant.shape[1])
 
     @property
+    def is_limited(self) -> bool:
+        """Internal. Whether any input has a limit on its level or its rate."""
+        return bool(np.isfinite(self.input_limits).any())
+
+    @property
     def needs_anti_windup(self) -> bool:
         """Internal. Whether the actuators may get other inputs than the controller asks for."""
-        return self.target.tracking or bool(np.isfinite(self.input_limits).any())
+        return self.target.tracking or self.is_limited
 
     @cached_property
     def input_noise_limits(self) -> Array:

@@ -179,10 +179,6 @@ class Source:
         return "tracked" in self.program.settings
 
     @property
-    def is_limited(self) -> bool:
-        return bool(np.isfinite(self.problem.input_limits).any())
-
-    @property
     def operated(self) -> dict[str, int]:
         """The length of each setting of manual loops and of tracking. All are zero after init."""
         return {

@@ -63,7 +63,7 @@ class Start(NamedTuple):
 @lru_cache(maxsize=64)
 def step_within_reach(loop: Loop, index: int) -> Step:
     """The default step of one signal. `index` counts the references, and then the disturbances."""
-    if not np.isfinite(loop.problem.input_limits).any():
+    if not loop.problem.is_limited:
         return Step()
     try:
         return _reach(loop).step(index)

@@ -48,7 +48,7 @@ class AntiWindupChoice:
                 name: len(stuck_inputs(plain.problem, plain.controller, name, plain.time)) for name in schemes
             }
             schemes = iter([name for name, count in lost.items() if count == min(lost.values())])
-        if np.isinf(plain.problem.input_limits).all():
+        if not plain.problem.is_limited:
             return next(((replace(plain, anti_windup=name), 0.0) for name in schemes), None)
         for severity, again in zip(SEVERITIES, tee(schemes, len(SEVERITIES)), strict=True):
             passed: list[tuple[float, Realization]] = []

@@ -3,8 +3,6 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-import numpy as np
-
 from unbraid.codegen.lowering.anti_windup import GOVERNED_SCHEMES, workable
 from unbraid.model.errors import DesignError, UnsupportedError
 from unbraid.model.problem import Problem
@@ -25,7 +23,7 @@ def operated(design: Design, designer: Callable[[Problem], Design]) -> Design:
 def _untried_schemes(design: Design) -> Iterator[str]:
     """With no limits, the anti-windup was chosen on stability alone. It may still leave an offset."""
     problem, made = design.problem, design._realization
-    if problem.target.tracking and not problem.schedule and np.isinf(problem.input_limits).all():
+    if problem.target.tracking and not problem.schedule and not problem.is_limited:
         others = (name for name in GOVERNED_SCHEMES if name != design.anti_windup)
         yield from workable(problem, made.controller, made.time, others)
 

@@ -54,7 +54,7 @@ class CodeCheck:
         linear = self.steps.linear(program, self._exact)
         fault, error = self.loop_check.fault(linear.coupling, linear.final_error), linear.rounding_error
         notes, warnings = list[str](), list[str]()
-        if made.anti_windup and np.isfinite(self.problem.input_limits).any() and not fault:
+        if made.anti_windup and self.problem.is_limited and not fault:
             found = self.saturated_steps(program, severity)
             if all(step.recovers for step in found):
                 slowing, times = self._unit_steps(program)
