@@ -301,6 +301,10 @@ class Problem:
         """Internal. The values under [parameters] of those that are scheduled."""
         return tuple(map(self.parameter_value, self.schedule))
 
+    def values_at(self, point: Point) -> dict[str, float]:
+        """Internal. The scheduled parameters there, by name."""
+        return dict(zip(self.schedule, point, strict=True))
+
     @property
     def table(self) -> ModelTable | None:
         """Internal. The models of the schedule, if they are given point by point."""
@@ -314,7 +318,7 @@ class Problem:
     def at(self, point: Point) -> "Problem":
         """Internal. The problem with no schedule, and with its parameters standing at these values."""
         if point not in self._frozen:
-            with located(f"At {in_words(dict(zip(self.schedule, point, strict=True)))}"):
+            with located(f"At {in_words(self.values_at(point))}"):
                 self._frozen[point] = self.unselected.at(point).selected if self._whole else self._at(point)
         return self._frozen[point]
 
@@ -323,7 +327,7 @@ class Problem:
         return {}
 
     def _at(self, point: Point) -> "Problem":
-        parameters = {**self.parameters, **dict(zip(self.schedule, point, strict=True))}
+        parameters = {**self.parameters, **self.values_at(point)}
         # Alternative models stand beside the problem's own, and say nothing of other points.
         uncertainty = self.uncertainty if point == self.point else replace(self.uncertainty, models=())
         if self._models:
@@ -395,8 +399,7 @@ class Problem:
         parts = table.at(tuple(to_float(values[name]) for name in names))._asdict()
         del parts["uncertainty"]  # Each point gets that of its own model.
         parts["plant"] = parts["plant"].named(keywords.pop("inputs", None), keywords.pop("outputs", None))
-        spans = {name: (axis[0], axis[-1]) for name, axis in zip(names, table.grid.axes, strict=True)}
-        schedule = spans | dict(keywords.pop("schedule", {}))
+        schedule = table.grid.ranges | dict(keywords.pop("schedule", {}))
         if len(schedule) > len(names):
             raise InputError(f"The models vary with {' and '.join(names)}. Schedule no other parameter.")
         if doubled := [key for key in parts if keywords.pop(key, None) is not None]:

@@ -46,6 +46,10 @@ class Grid:
         return list(itertools.product(*middles))
 
     @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        return {name: (axis[0], axis[-1]) for name, axis in zip(self.names, self.axes, strict=True)}
+
+    @property
     def spans(self) -> Array:
         return np.array([axis[-1] - axis[0] for axis in self.axes])
 

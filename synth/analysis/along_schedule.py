@@ -52,10 +52,10 @@ def survey(problem: Problem) -> Survey:
         except InputError as error:
             return Verdict(False, f"There is no model. {error}")
 
-    sentences, lost = [], [(_named(problem, point), SINGULAR) for point in singular_points(problem)]
+    sentences, lost = [], [(problem.values_at(point), SINGULAR) for point in singular_points(problem)]
     for line in counted("Along the schedule", list(_lines(problem))):
         name = list(problem.schedule)[line.axis]
-        others = {key: value for key, value in _named(problem, line.base).items() if key != name}
+        others = {key: value for key, value in problem.values_at(line.base).items() if key != name}
         for first, last in _stretches(line, lambda point: _kind(verdict_at(point))):
             ends = [verdict_at(line.point(value)) for value in (first, last)]
             where = f"{name} = {first + 0:.4g}" + (
@@ -67,7 +67,7 @@ def survey(problem: Problem) -> Survey:
                 sentences.append(f"{where}: {'; '.join(itertools.starmap(_channel_words, pairs))}")
             else:
                 sentences.append(f"{where}: cannot be decoupled. {ends[0].reason}")
-                lost.append((_named(problem, line.point(first)), ends[0].reason))
+                lost.append((problem.values_at(line.point(first)), ends[0].reason))
     sentences += [f"{in_words(values)}: decoupling is lost. {why}" for values, why in lost if why == SINGULAR]
     return Survey(tuple(sentences), tuple(lost))
 
@@ -82,10 +82,6 @@ def singular_points(problem: Problem) -> list[Point]:
         stretches = _stretches(line, partial(_sign, problem))
         found += [line.point((before[1] + after[0]) / 2) for before, after in itertools.pairwise(stretches)]
     return found
-
-
-def _named(problem: Problem, point: Point) -> dict[str, float]:
-    return dict(zip(problem.schedule, point, strict=True))
 
 
 def _lines(problem: Problem) -> Iterator[Line]:

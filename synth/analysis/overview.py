@@ -210,7 +210,7 @@ class Analysis(Shown):
             )
             lines += [f"  {described(item, problem)}" for item in self.output_sets]
         if self.along_schedule:
-            own = in_words(dict(zip(problem.schedule, problem.point, strict=True)))
+            own = in_words(problem.values_at(problem.point))
             lines.append(f"That is for {own}, as is all below. Along the schedule:")
             lines += [f"  {text}" for text in self.along_schedule]
         lines += [*self.feedforward, *self.advice, *self.accuracy]

@@ -64,7 +64,7 @@ class ScheduledSynthesis(NamedTuple):
 def schedules(problem: Problem) -> Iterator[ScheduledSynthesis]:
     """Candidates, the best first."""
     if singular := singular_points(problem):
-        where = in_words(dict(zip(problem.schedule, singular[0], strict=True)))
+        where = in_words(problem.values_at(singular[0]))
         raise NotDecouplableError(
             f"Decoupling is lost at {where}. {SINGULAR} No controller covers both sides; end the range "
             "before it."

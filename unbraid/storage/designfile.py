@@ -140,15 +140,12 @@ def _scheduled(document: dict[str, Any], problem: Problem, controller: System) -
             fitting(table["feedforwards"], forward_shape, "A feedforward of the schedule"),
             real_array(table["steady_gains"], "steady_gains", 3),
         )
-        count, spans = (
-            len(grid.points),
-            {name: (axis[0], axis[-1]) for name, axis in zip(grid.names, grid.axes, strict=True)},
-        )
+        count = len(grid.points)
         sizes = len(scheduled.controllers), len(scheduled.feedforwards), scheduled.steady_gains.shape
         ascends = all((np.diff(axis) > 0).all() for axis in axes)
         if (
             not ascends
-            or list(spans.items()) != list(problem.schedule.items())
+            or list(grid.ranges.items()) != list(problem.schedule.items())
             or sizes != (count, count * bool(told), (count, m, p + told))
         ):
             raise InputError(f"schedule does not fit the ranges of the problem. {remedy}")
