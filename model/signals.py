@@ -52,6 +52,13 @@ def events(terms: Signal) -> list[float]:
     return times
 
 
+def values_of(terms: Signal, first: int, count: int, step: float, side: str = "after") -> Array:
+    """At so many steps, as `add_values` takes them."""
+    values = np.zeros(count)
+    add_values(values, terms, first, step, side)
+    return values
+
+
 def add_values(total: Array, terms: Signal, first: int, step: float, side: str = "after") -> None:
     """Add the signal at steps `first`, `first` + 1, ..: just "before" each, just "after", or its "mean".
 

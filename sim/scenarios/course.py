@@ -9,7 +9,7 @@ from unbraid.model.nonlinear import NonlinearPlant
 from unbraid.model.problem import Problem
 from unbraid.model.scenario import Scenario
 from unbraid.model.schedule.grid import Point
-from unbraid.model.signals import Signal, add_values, events
+from unbraid.model.signals import Signal, events, values_of
 
 # A signal is looked at so many times to see how far it goes, and at t = 0 over so short a step.
 LOOKS, INSTANT = 2000, 1e-12
@@ -34,7 +34,7 @@ class Course:
                 outputs[k] = problem.plant.outputs.index(given)
                 start[k] = float(nonlinear.y0[outputs[k]]) if nonlinear else start[k]
             elif given is not None:
-                start[k] = float(_values(given, 0, 1, INSTANT, "after")[0])
+                start[k] = float(values_of(given, 0, 1, INSTANT, "after")[0])
                 if any("step" not in term or term["at"] for term in given):
                     signals[k] = given
         return cls(tuple(start), signals, outputs)
@@ -50,7 +50,7 @@ class Course:
             reached = [*ends, self.start[k]]
             if k in self.signals and not problem.table:
                 step = (duration or max(events(self.signals[k])) or 1) / LOOKS
-                reached += _values(self.signals[k], 0, LOOKS + 1, step, "after").tolist()
+                reached += values_of(self.signals[k], 0, LOOKS + 1, step, "after").tolist()
             if k in self.signals or k in self.outputs:
                 found[name] = min(reached), max(reached)
         return found
@@ -59,12 +59,6 @@ class Course:
         """The signals at these steps, as `add_values` takes them. Before t = 0 they are at their start."""
         rows = np.empty((len(self.signals), count))
         for row, (k, terms) in zip(rows, self.signals.items(), strict=True):
-            row[:] = _values(terms, first, count, step, side)
+            row[:] = values_of(terms, first, count, step, side)
             row[: max(-first, 0)] = self.start[k]
         return rows
-
-
-def _values(terms: Signal, first: int, count: int, step: float, side: str) -> Array:
-    values = np.zeros(count)
-    add_values(values, terms, first, step, side)
-    return values

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from unbraid.model.errors import InputError
 from unbraid.model.lti.matrices import Array
 from unbraid.model.program import Builder, Program
 from unbraid.model.scenario import Periods
-from unbraid.model.signals import Signal, add_values, signal
+from unbraid.model.signals import Signal, signal, values_of
 
 # The flag that each of a scenario's events sets.
 FLAGS = {"manual": "manual", "sensor_faults": "fault", "stuck": "stuck"}
@@ -47,11 +48,7 @@ class Operator:
 
     def rows(self, first: int, count: int, step: float) -> Array:
         """At these steps, as `add_values` takes them."""
-
-        def values(terms: Signal) -> Array:
-            add_values(found := np.zeros(count), terms, first, step)
-            return found
-
+        values = partial(values_of, first=first, count=count, step=step)
         rows = [values(_flag(own)) for by_signal in self.events.values() for own in by_signal]
         valued = [
             tuple(period for period in own if "value" in period) for own in self.events.get("manual", ())
