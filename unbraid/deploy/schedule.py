@@ -71,8 +71,7 @@ def _first_sound(drafts: Iterator[Design]) -> ScheduleCheck:
     for draft in drafts:
         shared = ScheduleCheck(replace(draft, realization="shared"))
         checks.append(shared)
-        errors = [one.code.rounding_error for one in shared.found.values() if one.code]
-        if not shared.failed and max(errors) <= WARNED_ROUNDING:
+        if _rounding_error(shared) <= WARNED_ROUNDING:
             return shared
         if shared.failed and not shared.found[shared.failed].code:  # The arithmetic is not to blame.
             break
