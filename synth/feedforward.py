@@ -33,8 +33,8 @@ from unbraid.synth.decouplers.interface import SAME_ROOT, Channel, Inversion
 from unbraid.synth.decouplers.limits import Limits, limits
 from unbraid.synth.decouplers.pade_inverse import PadeInverse
 from unbraid.synth.decouplers.spare_inputs import ranked_inversions
-from unbraid.synth.decouplers.time_constants import time_constants
-from unbraid.synth.feedback.closing import channel_speeds, region_of
+from unbraid.synth.decouplers.time_constants import channel_speeds, time_constants
+from unbraid.synth.region import region_of
 
 CANCELLED = 1e-6  # What is left under this share of a disturbance's effect is round-off, as for a decoupler.
 NEGLIGIBLE_WEIGHT = 1e-9  # A signal that adds less than this share to the fit is left out of the code.

@@ -20,9 +20,11 @@ from unbraid.model.exact.rational import (
     real_factor,
     to_float,
 )
+from unbraid.model.lti import loop
 from unbraid.model.lti.matrices import block_diag, rest_point
 from unbraid.model.lti.stability import rates, unstable_poles
 from unbraid.model.lti.system import System
+from unbraid.model.problem import Problem
 
 Root = tuple[Exact, Exact]
 # A pole with less damping than this rings for dozens of cycles, so `mirror` gives a better damped one.
@@ -141,6 +143,10 @@ class Region:
         pole = self.mirror(_to_complex(root))
         real, imaginary = (exact(float(f"{part:.15g}")) for part in (pole.real, pole.imag))
         return (X - real) ** 2 + imaginary**2 if root[1] else X - real
+
+
+def region_of(problem: Problem) -> Region:
+    return Region(problem.plant.dt, problem.least_decay_rate, float(np.median(loop.speeds(problem.plant))))
 
 
 def _to_complex(root: Root) -> complex:

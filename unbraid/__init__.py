@@ -54,8 +54,9 @@ if TYPE_CHECKING:
     from unbraid.sim.scenarios.results import Case, Simulation
     from unbraid.sim.studies.outcomes import Study
     from unbraid.storage.designfile import load_design
+    from unbraid.synth.analysis.alternatives import Alternative
     from unbraid.synth.analysis.output_sets import OutputSet
-    from unbraid.synth.analysis.overview import Alternative, Analysis
+    from unbraid.synth.analysis.overview import Analysis
     from unbraid.synth.analysis.pairing import Pairing
     from unbraid.synth.decouplers.interface import Channel
     from unbraid.synth.methods.pid.blocks import Block, Pid
@@ -97,7 +98,8 @@ _HOMES = {
     "sim.studies.outcomes": ["Study"],
     "storage.designfile": ["load_design"],
     "synth.analysis.output_sets": ["OutputSet"],
-    "synth.analysis.overview": ["Alternative", "Analysis"],
+    "synth.analysis.alternatives": ["Alternative"],
+    "synth.analysis.overview": ["Analysis"],
     "synth.analysis.pairing": ["Pairing"],
     "synth.decouplers.interface": ["Channel"],
     "synth.methods.pid.blocks": ["Block", "Pid"],

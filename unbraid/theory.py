@@ -38,7 +38,6 @@ from unbraid.synth.algebra.hermite_interpolation import PoleTest
 from unbraid.synth.algebra.ring import Ring
 from unbraid.synth.algebra.size import too_large
 from unbraid.synth.algebra.structure import Interactor, SmithMcMillan, Zero
-from unbraid.synth.feedback.closing import region_of
 from unbraid.synth.methods.papers import compensator as goodwin
 from unbraid.synth.methods.papers import interpolation as generalized
 from unbraid.synth.methods.papers import state_feedback as moness
@@ -50,6 +49,7 @@ from unbraid.synth.methods.papers.interpolation import Existence
 from unbraid.synth.methods.papers.state_feedback import Diagonalization, FalbWolovich, Law, Poles, Triangular
 from unbraid.synth.methods.papers.two_dof import Cost, TwoDof
 from unbraid.synth.methods.papers.unity_feedback import UnityFeedback
+from unbraid.synth.region import region_of
 
 __all__ = [
     "Compensators",

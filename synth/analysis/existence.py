@@ -16,9 +16,9 @@ from unbraid.synth.analysis.output_sets import OutputSet, best_output_sets, too_
 from unbraid.synth.decouplers.interface import SAME_ROOT, Channel
 from unbraid.synth.decouplers.limits import Limits, has_dead_time, limits
 from unbraid.synth.decouplers.modes import hidden_mode
-from unbraid.synth.feedback.closing import region_of
 from unbraid.synth.feedback.single_loops import row_poles
 from unbraid.synth.methods.papers.interpolation import Existence, existence, four_blocks
+from unbraid.synth.region import region_of
 
 
 @dataclass(frozen=True)

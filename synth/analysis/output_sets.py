@@ -18,7 +18,7 @@ from unbraid.model.uncertainty.singularity import gains_at_rest, safe_error
 from unbraid.synth.analysis.conditioning import SINGULAR_ALREADY, singular_error
 from unbraid.synth.decouplers.interface import Channel
 from unbraid.synth.decouplers.limits import limits
-from unbraid.synth.feedback.closing import region_of
+from unbraid.synth.region import region_of
 
 # A set that turns singular no sooner than this leaves room for the errors of an ordinary step test. Under
 # it, a loop has to be slower about in proportion.

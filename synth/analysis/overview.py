@@ -1,68 +1,29 @@
 """Whether the loops can be separated, at what price, and what another structure would save."""
 
-import itertools
 import textwrap
-from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from unbraid.model.lti.matrices import Array, block_diag, rest_point
 from unbraid.model.problem import Problem
 from unbraid.model.schedule.grid import in_words
 from unbraid.model.showing.display import Shown
 from unbraid.model.showing.progress import stage
 from unbraid.synth.analysis.along_schedule import survey
+from unbraid.synth.analysis.alternatives import Alternative, alternatives, eased, label, savings
 from unbraid.synth.analysis.conditioning import conditioning
 from unbraid.synth.analysis.existence import verdict
 from unbraid.synth.analysis.left_out import left_out_drift
 from unbraid.synth.analysis.output_sets import OutputSet, described
 from unbraid.synth.analysis.pairing import Pairing, pairing
-from unbraid.synth.decouplers.interface import Channel
-from unbraid.synth.decouplers.limits import Limits, cost, has_dead_time, limits, structured
-from unbraid.synth.feedback.closing import region_of
+from unbraid.synth.decouplers.interface import Channel, without_set_point
+from unbraid.synth.decouplers.limits import Known, Limits, limits, structured
 from unbraid.synth.feedforward import any_inversion, cancellations
+from unbraid.synth.region import region_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-# Beyond these, trying every order of the outputs, or any other structure, takes too long.
-MAX_ORDERED_OUTPUTS = 4
-MAX_ORDERED_OUTPUTS_WITH_DELAYS = 3
-MAX_COMPARED_OUTPUTS = 5
-
-
-@dataclass(frozen=True, kw_only=True)
-class Alternative:
-    """A triangular or block structure whose channels have milder limits than those of a diagonal loop.
-
-    Allowing some interaction can free an output of a delay or of an unstable zero.
-
-    Attributes
-    ----------
-    structure : str or tuple of int
-        "lower", "upper", or the sizes of the diagonal blocks, as `unbraid.design` takes them.
-    order : tuple of str
-        The names of the outputs, in the order to which the structure applies. If that is not the plant's
-        order, reorder the plant's outputs before you design.
-    channels : tuple of Channel
-        The limits under this structure, with two degrees of freedom, in the plant's order of the outputs.
-
-    Examples
-    --------
-    A diagonal loop has this plant's zero at s = 1 in both channels, and a triangular one only in the last.
-
-    >>> import unbraid
-    >>> plant = [["1/(s+1)", "2/(s+3)"], ["1/(s+1)", "1/(s+1)"]]
-    >>> alternative = unbraid.analyze(plant).alternatives[0]
-    >>> alternative.structure, [channel.zeros for channel in alternative.channels]
-    ('lower', [(), ((1+0j),)])
-    """
-
-    structure: str | tuple[int, ...]
-    order: tuple[str, ...]
-    channels: tuple[Channel, ...]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -189,7 +150,7 @@ class Analysis(Shown):
 
     def __str__(self) -> str:
         problem, options = self._problem, self._problem.options
-        asked = f"structure {_label(options.structure)}, dof {options.dof}"
+        asked = f"structure {label(options.structure)}, dof {options.dof}"
         lines = [
             f"{self.name}: {'can' if self.decouplable else 'cannot'} be decoupled ({asked}).",
             self.reason,
@@ -199,7 +160,7 @@ class Analysis(Shown):
         ]
         if self.structure_channels != self.channels:
             tables.append(
-                (f"With structure {_label(options.structure)}, these remain:", self.structure_channels)
+                (f"With structure {label(options.structure)}, these remain:", self.structure_channels)
             )
         for title, channels in tables:
             if channels:
@@ -247,24 +208,17 @@ def _at_one_point(problem: Problem) -> Analysis:
     channels, p = found.limits.channels, plant.shape[0]
     two_dof = limits(plant, region) if found.interpolates else found.limits
     assert two_dof
-    known: dict[tuple[int, ...], Limits | None] = {tuple(range(p)): two_dof}
+    known: Known = {tuple(range(p)): two_dof}
     asked = None
     if problem.options.structure != "diagonal":
         asked = structured(plant, region, problem.allowed_entries, known)
-    alternatives = tuple(_alternatives(problem, two_dof.channels, known)) if p <= MAX_COMPARED_OUTPUTS else ()
-    advice = [
-        _saving(item, two_dof.channels, plant.outputs)
-        for item in alternatives
-        if (item.structure, item.order) != (problem.options.structure, plant.outputs)
-    ]
-    if not alternatives and 1 < p <= MAX_COMPARED_OUTPUTS:
-        advice.append("A triangular or block structure would not ease these limits.")
-    if saved := [new for new, old in zip(two_dof.channels, channels, strict=True) if cost(new) < cost(old)]:
-        advice.append(f"A second degree of freedom would ease the limits to: {'; '.join(map(str, saved))}.")
+    others = alternatives(problem, two_dof.channels, known)
+    advice = savings(problem, others, two_dof.channels)
+    if saved := eased(two_dof.channels, channels):
+        advice.append(f"A second degree of freedom would ease the limits to: {saved}.")
     advice += [
-        f"The gain at rest is singular, so output {channel.output!r} cannot hold a set-point of its own."
-        for channel in channels
-        if rest_point(plant.dt) in channel.zeros
+        f"The gain at rest is singular, so output {name!r} cannot hold a set-point of its own."
+        for name in without_set_point(channels, plant.dt)
     ]
     return Analysis(
         name=problem.name,
@@ -272,7 +226,7 @@ def _at_one_point(problem: Problem) -> Analysis:
         reason=found.reason,
         channels=channels,
         structure_channels=asked.channels if asked else channels,
-        alternatives=alternatives,
+        alternatives=others,
         advice=(*problem.simplifications, *advice, *found.limits.doubts, *left_out_drift(problem)),
         pairing=pairing(plant),
         feedforward=_feedforward(problem, two_dof),
@@ -282,56 +236,10 @@ def _at_one_point(problem: Problem) -> Analysis:
 
 
 def _feedforward(problem: Problem, diagonal: Limits) -> tuple[str, ...]:
-    holds_set_points = not any(rest_point(problem.plant.dt) in channel.zeros for channel in diagonal.channels)
-    if not (problem.measured and holds_set_points and (inversion := any_inversion(problem, diagonal))):
+    if not problem.measured or without_set_point(diagonal.channels, problem.plant.dt):
         return ()
-    return tuple(one.words for one in cancellations(problem, inversion))
-
-
-def _alternatives(
-    problem: Problem, diagonal: tuple[Channel, ...], known: dict[tuple[int, ...], Limits | None]
-) -> Iterator[Alternative]:
-    plant, region, p = problem.plant, region_of(problem), problem.plant.shape[0]
-
-    def option(structure: str | tuple[int, ...], order: tuple[int, ...], mask: Array) -> Alternative:
-        back = np.argsort(order)
-        found = structured(plant, region, mask[np.ix_(back, back)] > 0, known)
-        names = tuple(plant.outputs[i] for i in order)
-        return Alternative(structure=structure, order=names, channels=found.channels if found else diagonal)
-
-    def price(channels: tuple[Channel, ...]) -> tuple[int, float, int, int]:
-        # Rounded, so that round-off does not decide between equal times.
-        time = float(f"{sum(channel.least_response_time(plant.dt) for channel in channels):.9g}")
-        return (
-            sum(c.chain for c in channels),
-            time,
-            sum(len(c.zeros) for c in channels),
-            sum(c.relative_degree for c in channels),
-        )
-
-    same = tuple(range(p))
-    triangles = [option("lower", same, np.tri(p)), option("upper", same, np.tri(p).T)]
-    if p <= (MAX_ORDERED_OUTPUTS_WITH_DELAYS if has_dead_time(plant) else MAX_ORDERED_OUTPUTS):
-        best = min(
-            (option("lower", order, np.tri(p)) for order in itertools.permutations(same)),
-            key=lambda item: price(item.channels),
-        )
-        if price(best.channels) < min(price(item.channels) for item in triangles):
-            triangles.append(best)
-    blocks = [
-        option((k, p - k), same, block_diag(np.ones((k, k)), np.ones((p - k, p - k))))
-        for k in range(1, p)
-        if p > 2
-    ]
-    return (item for item in triangles + blocks if price(item.channels) < price(diagonal))
-
-
-def _saving(item: Alternative, diagonal: tuple[Channel, ...], outputs: tuple[str, ...]) -> str:
-    order = f" with the outputs in the order {', '.join(item.order)}" if item.order != outputs else ""
-    better = "; ".join(
-        str(new) for new, old in zip(item.channels, diagonal, strict=True) if cost(new) < cost(old)
-    )
-    return f"Structure {_label(item.structure)}{order} would ease the limits to: {better}."
+    inversion = any_inversion(problem, diagonal)
+    return tuple(one.words for one in cancellations(problem, inversion)) if inversion else ()
 
 
 def _channel_line(channel: Channel, problem: Problem) -> str:
@@ -358,7 +266,3 @@ def _pairing_table(found: Pairing, inputs: tuple[str, ...]) -> dict[str, Any]:
         "frequencies": found.frequencies.tolist(),
         "rga_magnitude": np.abs(found.rga_over_frequency).tolist(),
     }
-
-
-def _label(structure: Any) -> str:
-    return f'"{structure}"' if isinstance(structure, str) else str(list(structure))

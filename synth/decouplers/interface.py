@@ -105,3 +105,8 @@ class Inversion(Protocol):
 def least_lags(channels: Sequence[Channel]) -> tuple[int, ...]:
     """At least one, so that the loop rolls off."""
     return tuple(max(channel.relative_degree, 1) for channel in channels)
+
+
+def without_set_point(channels: Sequence[Channel], dt: float) -> list[str]:
+    """The outputs whose channels have a zero at rest, so that no constant input holds them where asked."""
+    return [channel.output for channel in channels if rest_point(dt) in channel.zeros]

@@ -42,6 +42,10 @@ class Limits:
     squares: tuple[Part, ...] = ()  # And all the square sub-plants that were tried.
 
 
+# By the outputs that are held. None also stands for limits that could not be worked out.
+Known = dict[tuple[int, ...], Limits | None]
+
+
 def has_dead_time(plant: System) -> bool:
     return bool(len(plant.delays)) and not plant.dt
 
@@ -89,9 +93,7 @@ def _over_input_choices(
     )
 
 
-def structured(
-    plant: System, region: Region, allowed: Array, known: dict[tuple[int, ...], Limits | None] | None = None
-) -> Limits | None:
+def structured(plant: System, region: Region, allowed: Array, known: Known | None = None) -> Limits | None:
     """The limits of the diagonal entries when the `allowed` ones are free. `known` saves repeated work."""
     if known is None:
         known = {}

@@ -12,15 +12,15 @@ import numpy as np
 from unbraid.model.errors import UnsupportedError
 from unbraid.model.exact.state_space import realize
 from unbraid.model.lti import loop
-from unbraid.model.lti.matrices import Array, rest_point
+from unbraid.model.lti.matrices import Array
 from unbraid.model.lti.memory import remembered
 from unbraid.model.problem import Problem
 from unbraid.synth.decouplers.columns import Columns, Part
-from unbraid.synth.decouplers.interface import Inversion
+from unbraid.synth.decouplers.interface import Inversion, without_set_point
 from unbraid.synth.decouplers.limits import MAX_INPUT_CHOICES, MAX_SCREENED_CHOICES, Limits, cost, limits
-from unbraid.synth.decouplers.time_constants import time_constants
+from unbraid.synth.decouplers.time_constants import channel_speeds, time_constants
 from unbraid.synth.decouplers.zero_dynamics import signal_scales
-from unbraid.synth.feedback.closing import channel_speeds, region_of
+from unbraid.synth.region import region_of
 
 # Sharing the work among all inputs is worth something, so a square choice has to be this much cheaper.
 SQUARE_HANDICAP = 2.0
@@ -40,7 +40,7 @@ def ranked_inversions(problem: Problem, diagonal: Limits) -> list[Inversion]:
     if p == m:
         return whole
     squares = [Columns(problem.plant, (part,) * p) for part in diagonal.squares or _squares(problem)]
-    candidates = [inversion for inversion in whole + squares if _holds_set_points(problem, inversion)]
+    candidates = [one for one in whole + squares if not without_set_point(one.channels, problem.plant.dt)]
     if len(candidates) < 2:
         return candidates or whole
     prices = np.array([_prices(problem, inversion) for inversion in candidates])
@@ -62,7 +62,7 @@ def subset_notes(problem: Problem, inversion: Inversion, diagonal: Limits) -> tu
     whole = diagonal.inversion
     if not whole or whole is inversion or not any(cost(own) > cost(least) for own, least in pairs):
         return ()
-    if not _holds_set_points(problem, whole):
+    if without_set_point(whole.channels, problem.plant.dt):
         return ()
     (time, gains), (whole_time, whole_gains) = (_effort(problem, own) for own in (inversion, whole))
     return (
@@ -71,11 +71,6 @@ def subset_notes(problem: Problem, inversion: Inversion, diagonal: Limits) -> tu
         f"{whole_time / time:.2g} times as long, and the peak gain to the inputs "
         f"{float(f'{whole_gains[1] / gains[1]:.2g}'):g} times as large.",
     )
-
-
-def _holds_set_points(problem: Problem, inversion: Inversion) -> bool:
-    rest = rest_point(problem.plant.dt)
-    return not any(rest in channel.zeros for channel in inversion.channels)
 
 
 def _squares(problem: Problem) -> list[Part]:

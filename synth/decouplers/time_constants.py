@@ -1,6 +1,6 @@
 """Time constants: each channel as fast as robustness, a sensible input effort and the rate limits allow."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -88,6 +88,19 @@ def time_constants(problem: Problem, inversion: Inversion, allowance: Allowance 
             time = rounded_up(channel.best_time(time, min(1 / natural[j], slowest)))
         times.append(time)
     return times
+
+
+def chosen_times(problem: Problem, tuned: Sequence[float]) -> list[float]:
+    """Those that the user gave, or else the tuned ones."""
+    given = problem.options.time_constant
+    return list(tuned if given is None else np.broadcast_to(given, len(tuned)).tolist())
+
+
+def channel_speeds(problem: Problem, model: System) -> Array:
+    """The inverse of each channel's mean response time, which is the slope of its phase at rest."""
+    low = 1e-3 * loop.speeds(model).min()
+    T = model.frequency_response(low)[problem.plant.shape[1] :]
+    return np.asarray(low / np.abs(np.diag(T).imag).clip(min=1e-3 * low / loop.speeds(model).max()))
 
 
 def _acceptable(

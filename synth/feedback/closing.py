@@ -13,25 +13,24 @@ from unbraid.model.lti.matrices import Array
 from unbraid.model.lti.system import System
 from unbraid.model.problem import Problem
 from unbraid.model.showing.progress import stage
-from unbraid.model.uncertainty.plant_set import PlantSet
 from unbraid.synth.decouplers.adjugate import Adjugate
 from unbraid.synth.decouplers.interface import Decoupler, Inversion
-from unbraid.synth.decouplers.time_constants import Allowance, rounded_up, time_constants
+from unbraid.synth.decouplers.time_constants import (
+    Allowance,
+    channel_speeds,
+    chosen_times,
+    rounded_up,
+    time_constants,
+)
 from unbraid.synth.feedback.choice import continued_feedback, feedback_note, optimized_feedback
 from unbraid.synth.feedback.optimization import MET, Optimizer
 from unbraid.synth.feedback.ringing import calm_times, smoothed
-from unbraid.synth.feedback.robustness import LOAD_WEIGHT, TuningModel
+from unbraid.synth.feedback.robustness import LOAD_WEIGHT, tuning_model
 from unbraid.synth.feedback.single_loops import exactly_restored, restored, single_loops
-from unbraid.synth.region import Region
+from unbraid.synth.region import region_of
 from unbraid.synth.synthesis import Synthesis, Tuning
 
 ONE_LOOP = "With one degree of freedom the feedback sets the response, so time_constant only guides it."
-# At this product of sample time and speed, the hold costs 17° of phase. The tuning does not adapt to more:
-# verification then refuses the sample time, and names one that passes.
-LONGEST_HOLD = 0.6
-# A sample time that is still to be chosen is taken as this share of the fastest response or unstable mode.
-# Otherwise the feedback could run far ahead of the channels, and need a much shorter one than they do.
-ASSUMED_SAMPLE = 0.03
 # A spare input with less than this share of the effect of the others has to move ten times as far.
 WEAK_INPUT = 0.1
 # With one degree of freedom, channels are slowed by these factors until the loop is robust.
@@ -51,15 +50,6 @@ class Guide:
 
 
 NO_GUIDE = Guide()
-
-
-def region_of(problem: Problem) -> Region:
-    return Region(problem.plant.dt, problem.least_decay_rate, float(np.median(loop.speeds(problem.plant))))
-
-
-def chosen_times(problem: Problem, tuned: Sequence[float]) -> list[float]:
-    given = problem.options.time_constant
-    return list(tuned if given is None else np.broadcast_to(given, len(tuned)).tolist())
 
 
 @stage("Tuning the feedback")
@@ -94,25 +84,6 @@ def close_loop(
         if not channel.relative_degree
     ]
     return replace(made, notes=(*made.notes, *notes))
-
-
-def tuning_model(problem: Problem, speeds: Array, used: Array | None = None) -> TuningModel:
-    if problem.sensor:
-        speeds = np.full(problem.sensor.shape[0], np.exp(np.log(speeds).mean()))
-    plant, hold = problem.measured_plant, problem.target.sample_time
-    if plant.dt:
-        hold = 0.0
-    elif not hold:
-        poles = plant.resolvent.poles
-        hold = ASSUMED_SAMPLE / max(speeds.max(), np.abs(poles[poles.real > 0]).max(initial=0.0))
-    return TuningModel(PlantSet(problem), speeds, hold if hold * speeds.max() < LONGEST_HOLD else 0.0, used)
-
-
-def channel_speeds(problem: Problem, model: System) -> Array:
-    """The inverse of each channel's mean response time, which is the slope of its phase at rest."""
-    low = 1e-3 * loop.speeds(model).min()
-    T = model.frequency_response(low)[problem.plant.shape[1] :]
-    return np.asarray(low / np.abs(np.diag(T).imag).clip(min=1e-3 * low / loop.speeds(model).max()))
 
 
 def _two_degrees(problem: Problem, inversion: Inversion, tuned: list[float], guide: Guide) -> Synthesis:

@@ -9,6 +9,7 @@ import numpy as np
 
 from unbraid.model.lti import loop, matrices
 from unbraid.model.lti.matrices import Array
+from unbraid.model.problem import Problem
 from unbraid.model.uncertainty.plant_set import Member, PlantSet
 from unbraid.model.uncertainty.responses import SetResponse
 from unbraid.model.uncertainty.worst_case import WorstCase, allowance
@@ -24,15 +25,19 @@ RIPPLE_POINTS, RIPPLE_REACH, MAX_RIPPLE_POINTS, LEAST_RADIANS = 5, 6, 400, 30
 MAX_GAIN = 1e9
 # A sample time that is still to be chosen is at most this share of the fastest response; shorter is quieter.
 LONGEST_SAMPLE = 0.1
+# At this product of sample time and speed, the hold costs 17° of phase. The tuning does not adapt to more:
+# verification then refuses the sample time, and names one that passes.
+LONGEST_HOLD = 0.6
+# A sample time that is still to be chosen is taken as this share of the fastest response or unstable mode.
+# Otherwise the feedback could run far ahead of the channels, and need a much shorter one than they do.
+ASSUMED_SAMPLE = 0.03
 # The settings of the target that reach a tuning only through its speeds and its limits on noise, if at all.
 NOT_TUNED_FOR = ("precision", "discretization", "prewarp", "u_min", "u_max", "rate_max", "y_max")
 
 
 @dataclass(frozen=True, order=True)
 class Score:
-    excess: (
-        float  # How far the loop passes its limits on sensitivity and noise, as a factor; 1 if it meets them.
-    )
+    excess: float  # The factor by which the loop passes its limits on sensitivity and noise, or 1.
     load: float = math.inf  # About the integrated error after steps of all loads, in scaled units.
     nominal: float = 1.0  # The part of the excess that the sensitivity on the model has already.
 
@@ -168,3 +173,16 @@ class TuningModel:
         if (spreads := plants.spreads * ~plants.actuators).any():
             corners += [Member(spreads), Member(-spreads)]
         return corners + [Member(0 * spreads, k) for k in range(1, len(plants.models))][:8]
+
+
+def tuning_model(problem: Problem, speeds: Array, used: Array | None = None) -> TuningModel:
+    """For channels of these speeds, with the hold of the sample time that is given or to be expected."""
+    if problem.sensor:
+        speeds = np.full(problem.sensor.shape[0], np.exp(np.log(speeds).mean()))
+    plant, hold = problem.measured_plant, problem.target.sample_time
+    if plant.dt:
+        hold = 0.0
+    elif not hold:
+        poles = plant.resolvent.poles
+        hold = ASSUMED_SAMPLE / max(speeds.max(), np.abs(poles[poles.real > 0]).max(initial=0.0))
+    return TuningModel(PlantSet(problem), speeds, hold if hold * speeds.max() < LONGEST_HOLD else 0.0, used)

@@ -13,8 +13,9 @@ from unbraid.synth.decouplers.adjugate import Adjugate
 from unbraid.synth.decouplers.limits import MAX_ADJUGATE_SIZE, Limits, cost, has_dead_time, structured
 from unbraid.synth.decouplers.pade_inverse import PadeInverse
 from unbraid.synth.decouplers.spare_inputs import ranked_inversions, subset_notes
-from unbraid.synth.decouplers.time_constants import time_constants
-from unbraid.synth.feedback.closing import NO_GUIDE, Guide, chosen_times, close_loop, region_of
+from unbraid.synth.decouplers.time_constants import chosen_times, time_constants
+from unbraid.synth.feedback.closing import NO_GUIDE, Guide, close_loop
+from unbraid.synth.region import region_of
 from unbraid.synth.synthesis import APPROXIMATE, Synthesis
 
 PADE_ORDERS = (2, 3, 4, 6)

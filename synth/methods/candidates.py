@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from unbraid.model.errors import NotDecouplableError, UnsupportedError
-from unbraid.model.lti.matrices import rest_point
 from unbraid.model.problem import Problem
 from unbraid.synth.analysis.conditioning import past_singular
 from unbraid.synth.analysis.existence import Verdict, verdict
+from unbraid.synth.decouplers.interface import without_set_point
 from unbraid.synth.decouplers.limits import has_dead_time
 from unbraid.synth.methods.table import DeadTime, method_named
 from unbraid.synth.synthesis import APPROXIMATE, Synthesis
@@ -35,12 +35,11 @@ def decouplable(problem: Problem) -> Verdict:
         raise NotDecouplableError(found.reason)
     if found.obstacle:
         raise UnsupportedError(found.obstacle)
-    for channel in found.limits.channels:
-        if rest_point(problem.plant.dt) in channel.zeros:
-            raise NotDecouplableError(
-                f"The plant's gain at rest is singular, so no constant input holds output {channel.output!r} "
-                "at a set-point of its own. Check the gains, or control another output."
-            )
+    if loose := without_set_point(found.limits.channels, problem.plant.dt):
+        raise NotDecouplableError(
+            f"The plant's gain at rest is singular, so no constant input holds output {loose[0]!r} "
+            "at a set-point of its own. Check the gains, or control another output."
+        )
     if refusal := past_singular(problem):
         raise NotDecouplableError(refusal)
     return found

@@ -3,8 +3,8 @@
 from unbraid.model.problem import Problem
 from unbraid.model.settings import Options
 from unbraid.synth.decouplers.limits import has_dead_time
-from unbraid.synth.feedback.closing import region_of
 from unbraid.synth.methods.table import DeadTime, Method, method_named
+from unbraid.synth.region import region_of
 
 
 def ignored_options(problem: Problem, made_by: str, *, tuned_by_rule: bool) -> dict[str, str]:

@@ -14,11 +14,12 @@ from unbraid.model.problem import Problem
 from unbraid.synth.algebra.size import too_large
 from unbraid.synth.analysis.existence import Verdict
 from unbraid.synth.decouplers.limits import has_dead_time
-from unbraid.synth.feedback.closing import region_of, tuning_model
+from unbraid.synth.feedback.robustness import tuning_model
 from unbraid.synth.methods import auto
 from unbraid.synth.methods.papers import controllers as papers
 from unbraid.synth.methods.papers.controllers import Construction, PaperDesign
 from unbraid.synth.methods.pid import decouplers as pid
+from unbraid.synth.region import region_of
 from unbraid.synth.synthesis import Synthesis
 
 Strategy = Callable[[Problem, Verdict], Iterator[Synthesis]]

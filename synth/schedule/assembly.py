@@ -20,9 +20,8 @@ from unbraid.synth.feedback.closing import with_feedback, with_internal_model
 from unbraid.synth.feedforward import Cancellation, as_measured_by, side_by_side
 from unbraid.synth.synthesis import Synthesis, Tuning
 
-INTEGRATOR_BELOW = (
-    1e-7  # A mode under this share of the feedback's fastest is an integrator but for round-off.
-)
+# A mode under this share of the feedback's fastest is an integrator but for round-off.
+INTEGRATOR_BELOW = 1e-7
 
 
 class LocalDesign(NamedTuple):

@@ -14,8 +14,6 @@ import numpy as np
 
 from unbraid.model.errors import DesignError, NotDecouplableError, UnsupportedError
 from unbraid.model.lti import loop
-from unbraid.model.lti.stability import is_stable
-from unbraid.model.lti.system import System
 from unbraid.model.problem import Problem
 from unbraid.model.schedule.controller import ScheduledController
 from unbraid.model.schedule.grid import Grid, Point, in_words
@@ -23,11 +21,13 @@ from unbraid.model.showing.progress import counted, stage
 from unbraid.synth.analysis.along_schedule import SINGULAR, singular_points
 from unbraid.synth.decouplers.limits import Limits
 from unbraid.synth.decouplers.time_constants import Allowance, time_constants
-from unbraid.synth.feedback.closing import Guide, region_of
+from unbraid.synth.feedback.closing import Guide
 from unbraid.synth.feedforward import any_inversion, cancellations
 from unbraid.synth.methods import auto
 from unbraid.synth.methods.candidates import decouplable
+from unbraid.synth.region import region_of
 from unbraid.synth.schedule.assembly import LocalDesign, assembled
+from unbraid.synth.schedule.figures import GRID_DENSITY, Figures, frozen_figures
 from unbraid.synth.synthesis import APPROXIMATE, Synthesis, Tuning
 
 # What interpolation may add to the interaction: a quarter of the usual settling band, which leaves room for
@@ -40,19 +40,8 @@ MAX_POINTS = {1: 33, 2: 9}
 FINEST_CELL = 1 / 200  # Of the range. Where this is too coarse, the plant changes abruptly.
 # A cell is tried in so many parts, by the number of parameters. Its middle alone would miss an odd error.
 TRIED_PARTS = {1: 4, 2: 2}
-GRID_DENSITY = 20
-TOWARD_REST = 300  # The static error is read this far under the grid.
 # If a schedule fails verification, one more is made of each point's next candidate.
 ATTEMPTS = 2
-
-
-class Figures(NamedTuple):
-    """Of a loop with the parameters standing still."""
-
-    interaction: float = math.inf
-    sensitivity: float = math.inf
-    static_error: float = math.inf
-    remainder: float = math.inf  # What is left of a disturbance, as a share of what feedback alone leaves.
 
 
 class ScheduledSynthesis(NamedTuple):
@@ -150,7 +139,7 @@ class _Designer:
         """Those whose loop is sound at the point itself."""
         problem = self._local(point)
         for made in auto.candidates(problem, self._limits_at(point), guide):
-            if made.tuning and _figures(problem, made.controller, None).interaction <= APPROXIMATE:
+            if made.tuning and frozen_figures(problem, made.controller, None).interaction <= APPROXIMATE:
                 yield made
 
     def _interpolated(self, grid: Grid, point: Point) -> Tuning:
@@ -224,7 +213,9 @@ class _Designer:
         grid = schedule.grid
 
         def figures(point: Point) -> Figures:
-            return _figures(self.problem.at(point), schedule.controller(point), schedule.feedforward(point))
+            return frozen_figures(
+                self.problem.at(point), schedule.controller(point), schedule.feedforward(point)
+            )
 
         for point in grid.points:
             if point not in self._figures:
@@ -291,35 +282,3 @@ class _Designer:
 def _round_between(low: float, high: float) -> float:
     """The middle, to as few digits as keep it within a twentieth of the cell."""
     return round((low + high) / 2, 1 - math.floor(math.log10(high - low)))
-
-
-def _figures(problem: Problem, controller: System, forward: System | None) -> Figures:
-    plant, (p, m) = problem.plant, problem.plant.shape
-    feedback = loop.feedback_part(controller, p)
-    if not is_stable(loop.closed(problem.measured_plant, feedback)):
-        return Figures()
-    grid = loop.frequencies(plant, controller, per_decade=GRID_DENSITY)
-    grid = np.r_[grid[0] / TOWARD_REST, grid]
-    G, measured, K = (one.frequency_response(grid) for one in (plant, problem.measured_plant, controller))
-    S = np.linalg.inv(np.eye(measured.shape[1]) - measured @ K[:, :, p:])
-    # At the outputs, where the integrators cancel without round-off whatever the number of inputs.
-    T = (
-        S @ G @ K[:, :, :p]
-        if not problem.sensor
-        else G @ (np.eye(m) + K[:, :, p:] @ S @ measured) @ K[:, :, :p]
-    )
-    channels = np.abs(np.diagonal(T, axis1=1, axis2=2))
-    bandwidth = grid[np.maximum(np.argmax(np.abs(1 - np.diagonal(T, axis1=1, axis2=2)) > 0.5, axis=0), 1)]
-    scales = loop.output_scales(plant, float(np.mean(1 / bandwidth)))
-    forbidden, remainder = np.abs(T).max(axis=0) * ~problem.allowed_entries, 0.0
-    if forward and problem.disturbance:
-        Gd = problem.disturbance.frequency_response(grid)[:, :, problem.measured_columns]
-        left = G @ forward.frequency_response(grid)[:, :m] + Gd
-        sizes = [np.abs(S @ part if not problem.sensor else part) / scales[:, None] for part in (left, Gd)]
-        remainder = float((sizes[0].max(axis=(0, 1)) / sizes[1].max(axis=(0, 1)).clip(min=1e-300)).max())
-    return Figures(
-        loop.largest_coupling(forbidden, scales) / float(channels.max(axis=0).min()),
-        loop.peak(S),
-        loop.largest_coupling(np.abs(T[0].real - np.eye(p)), scales),
-        remainder,
-    )

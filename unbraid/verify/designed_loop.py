@@ -6,7 +6,7 @@ from unbraid.model.lti import loop
 from unbraid.model.lti.system import System
 from unbraid.model.problem import Problem
 from unbraid.sim.margins import PADE_ORDER, Margins
-from unbraid.synth.feedback.closing import region_of
+from unbraid.synth.region import region_of
 
 # Integral action makes the error at rest zero. More than this is not round-off.
 MAX_STATIC_ERROR = 1e-4

@@ -23,8 +23,9 @@ from unbraid.synth.algebra.modal_form import modal_realization
 from unbraid.synth.algebra.ring import Ring
 from unbraid.synth.decouplers.adjugate import Adjugate
 from unbraid.synth.decouplers.exact_inverse import ExactInverse, diagonal_formulas
-from unbraid.synth.decouplers.time_constants import rounded_up, time_constants
-from unbraid.synth.feedback.closing import ONE_LOOP, chosen_times, close_loop, region_of, tuning_model
+from unbraid.synth.decouplers.time_constants import chosen_times, rounded_up, time_constants
+from unbraid.synth.feedback.closing import ONE_LOOP, close_loop
+from unbraid.synth.feedback.robustness import tuning_model
 from unbraid.synth.methods.auto import MAX_EXTRA_LAGS, slowed_note
 from unbraid.synth.methods.papers.compensator import compensator
 from unbraid.synth.methods.papers.fitting import fitted_map
@@ -33,6 +34,7 @@ from unbraid.synth.methods.papers.observer import with_observer
 from unbraid.synth.methods.papers.state_feedback import Law, StatePlant, algorithm_3
 from unbraid.synth.methods.papers.two_dof import TwoDof, two_dof
 from unbraid.synth.methods.papers.unity_feedback import unity_feedback
+from unbraid.synth.region import region_of
 from unbraid.synth.synthesis import Synthesis
 
 # Factors on the tuned time constants. Beyond the last, the loop is no longer worth having.

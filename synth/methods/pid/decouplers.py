@@ -21,10 +21,10 @@ from unbraid.synth.analysis.pairing import near_rest, sound_pairings
 from unbraid.synth.decouplers.inverted_decoupling import padding
 from unbraid.synth.decouplers.limits import MAX_ADJUGATE_SIZE, Limits
 from unbraid.synth.decouplers.pade_inverse import PadeInverse
-from unbraid.synth.decouplers.time_constants import natural_speeds
-from unbraid.synth.feedback.closing import chosen_times, region_of
+from unbraid.synth.decouplers.time_constants import chosen_times, natural_speeds
 from unbraid.synth.methods.pid.blocks import Block, as_printed, exact_block, fitted_element, fitted_process
 from unbraid.synth.methods.pid.tuning import Loops, in_time_of
+from unbraid.synth.region import region_of
 from unbraid.synth.synthesis import Synthesis
 
 Elements = dict[tuple[int, int], Block]

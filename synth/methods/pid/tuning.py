@@ -17,9 +17,8 @@ from unbraid.model.lti.system import System, append
 from unbraid.model.problem import Problem
 from unbraid.synth.analysis.pairing import near_rest
 from unbraid.synth.decouplers.time_constants import MAX_EFFORT, rounded_up
-from unbraid.synth.feedback.closing import tuning_model
 from unbraid.synth.feedback.optimization import MET
-from unbraid.synth.feedback.robustness import TuningModel
+from unbraid.synth.feedback.robustness import TuningModel, tuning_model
 from unbraid.synth.methods.pid.blocks import MAX_LEAD, Block, Pid, as_printed, fitted_process, sign_at_rest
 
 # The whole loop may cross over at this multiple of the highest bandwidth that any one loop is allowed.
