@@ -20,7 +20,11 @@ __path__ = pkgutil.extend_path(__path__, __name__)
 
 if TYPE_CHECKING:
     from unbraid import theory
-    from unbraid.api import analyze, build, compare, design, generate, load, scheduled, simulate, study
+    from unbraid.api.building import build
+    from unbraid.api.designing import analyze, compare, design
+    from unbraid.api.generating import generate
+    from unbraid.api.problems import load, scheduled
+    from unbraid.api.simulating import simulate, study
     from unbraid.codegen.footprint import Footprint
     from unbraid.comparison import Comparison
     from unbraid.fitting.excite import Excitation, excite
@@ -46,9 +50,11 @@ if TYPE_CHECKING:
     from unbraid.model.problem import Problem
     from unbraid.model.scenario import Scenario
     from unbraid.model.uncertainty.description import Uncertainty
-    from unbraid.results import Build, Code, Design, ManualMode, Robustness, WorstPlant
+    from unbraid.results.build import Build, Code
+    from unbraid.results.design import Design, ManualMode
+    from unbraid.results.robustness import Robustness, WorstPlant
+    from unbraid.results.schedule import Schedule
     from unbraid.rigs import RigResult, hil, pil, sil
-    from unbraid.schedule import Schedule
     from unbraid.sim.loops import Loop
     from unbraid.sim.margins import Margins
     from unbraid.sim.scenarios.results import Case, Simulation
@@ -63,7 +69,11 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that `unbraid --help` does not wait for numpy.
 _HOMES = {
-    "api": ["analyze", "build", "compare", "design", "generate", "load", "scheduled", "simulate", "study"],
+    "api.building": ["build"],
+    "api.designing": ["analyze", "compare", "design"],
+    "api.generating": ["generate"],
+    "api.problems": ["load", "scheduled"],
+    "api.simulating": ["simulate", "study"],
     "codegen.footprint": ["Footprint"],
     "comparison": ["Comparison"],
     "fitting.excite": ["Excitation", "excite"],
@@ -89,9 +99,11 @@ _HOMES = {
     "model.problem": ["Problem"],
     "model.scenario": ["Scenario"],
     "model.uncertainty.description": ["Uncertainty"],
-    "results": ["Build", "Code", "Design", "ManualMode", "Robustness", "WorstPlant"],
+    "results.build": ["Build", "Code"],
+    "results.design": ["Design", "ManualMode"],
+    "results.robustness": ["Robustness", "WorstPlant"],
+    "results.schedule": ["Schedule"],
     "rigs": ["RigResult", "hil", "pil", "sil"],
-    "schedule": ["Schedule"],
     "sim.loops": ["Loop"],
     "sim.margins": ["Margins"],
     "sim.scenarios.results": ["Case", "Simulation"],

@@ -3,7 +3,6 @@
 import csv
 import io
 import math
-import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +12,9 @@ import numpy as np
 
 from unbraid.model.showing.display import Shown
 from unbraid.model.uncertainty.plant_set import PlantSet
-from unbraid.results import Design, Robustness
+from unbraid.results.design import Design
+from unbraid.results.robustness import Robustness
+from unbraid.results.summary import paragraph
 from unbraid.sim.scenarios.results import Simulation
 from unbraid.verify.robustness import PEAK_TOLERANCE, most_exposed
 from unbraid.verify.steps_on_set import steps_on, typical_plants
@@ -99,7 +100,7 @@ class Comparison(Shown):
         lines = [
             "On the model:",
             *_aligned([row[:-count] for row in self._cells(".3g", list(self.designs))]),
-            textwrap.fill(heading, 110, subsequent_indent="  "),
+            paragraph(heading),
             *_aligned([[row[0], *row[-count:]] for row in self._cells(".3g", ranked)]),
         ]
         remarks = [
@@ -114,7 +115,7 @@ class Comparison(Shown):
             if key not in ("method", "dof")  # The first is said above, and the second defines a method.
         ]
         remarks += [f"Without {method}: {reason}" for method, reason in self.refusals.items()]
-        return "\n".join([*lines, *(textwrap.fill(text, 110, subsequent_indent="  ") for text in remarks)])
+        return "\n".join([*lines, *map(paragraph, remarks)])
 
     def _cells(self, style: str, methods: list[str]) -> list[list[str]]:
         table = self.table()

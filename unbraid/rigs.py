@@ -12,7 +12,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from unbraid.api import PathLike, Scenarios, chosen_scenarios, generate
+from unbraid.api.generating import generate
+from unbraid.api.problems import PathLike
+from unbraid.api.simulating import Scenarios, chosen_scenarios
 from unbraid.codegen.rig_sources import cortex_adaptor, host_adaptor
 from unbraid.deploy.selection import check_again
 from unbraid.model.checks import one_of, real_number, whole_number
@@ -20,7 +22,8 @@ from unbraid.model.errors import InputError, RigError
 from unbraid.model.lti.matrices import Array
 from unbraid.model.showing.display import Shown
 from unbraid.model.showing.progress import counted, stage
-from unbraid.results import Design, written_text
+from unbraid.results.design import Design
+from unbraid.results.summary import written_text
 from unbraid.sim.engine.runner import BusBlock
 from unbraid.sim.loops import Plug
 from unbraid.sim.rigs.cortex import Cortex

@@ -5,14 +5,17 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from unbraid import api, rigs
+from unbraid import rigs
+from unbraid.api import building, designing, generating, problems, simulating
 from unbraid.deploy.selection import check_again
 from unbraid.model.errors import InputError, RigError
 from unbraid.model.problem import Problem
 from unbraid.model.showing.progress import stage
-from unbraid.results import Design, written_text
+from unbraid.results.design import Design
+from unbraid.results.summary import written_text
 from unbraid.sim.loops import Loop
 from unbraid.storage.designfile import design_json, load_design, read_design
+from unbraid.storage.exports import exported, simulation_files
 from unbraid.storage.folder import write_files
 
 
@@ -39,7 +42,7 @@ def excite(options: Namespace) -> Iterator[str]:
 
 
 def analyze(options: Namespace) -> Iterator[str]:
-    analysis = api.analyze(_problem(options))
+    analysis = designing.analyze(_problem(options))
     text = json.dumps(analysis.to_dict(), indent=1)
     if options.output:
         _write(options, {"analysis.json": text + "\n"})
@@ -53,25 +56,28 @@ def design(options: Namespace) -> Iterator[str]:
 
 def simulate(options: Namespace) -> Iterator[str]:
     subject = _subject(options)
-    result = api.simulate(subject, options.scenario, pade=options.pade, pade_tolerance=options.pade_tolerance)
-    yield f"{subject}\n{result}\n{_write(options, api.simulation_files(result))}"
+    result = simulating.simulate(
+        subject, options.scenario, pade=options.pade, pade_tolerance=options.pade_tolerance
+    )
+    yield f"{subject}\n{result}\n{_write(options, simulation_files(result))}"
 
 
 def generate(options: Namespace) -> Iterator[str]:
     made = _design(options)
     keys = {key: getattr(options, key) for key in ("plant", "plant_step", "firmware", "fmu", "st")}
-    yield f"{made}\n{api.generate(made, options.output, **keys)}"
+    yield f"{made}\n{generating.generate(made, options.output, **keys)}"
 
 
 def build(options: Namespace) -> Iterator[str]:
-    yield str(api.build(_design(options), options.output, pade=options.pade))
+    yield str(building.build(_design(options), options.output, pade=options.pade))
 
 
 def compare(options: Namespace) -> Iterator[str]:
-    comparison = api.compare(_problem(options))
+    comparison = designing.compare(_problem(options))
     with stage("Ranking the methods"):
         table = str(comparison)
-    yield f"{table}\n{_write(options, api.comparison_files(comparison))}"
+    files = exported(comparison, "comparison.csv", "comparison.png")
+    yield f"{table}\n{_write(options, files)}"
 
 
 def study(options: Namespace) -> Iterator[str]:
@@ -79,8 +85,9 @@ def study(options: Namespace) -> Iterator[str]:
     subject = _subject(options)
     if isinstance(subject, Design) and subject._fault:
         yield str(subject)
-    result = api.study(subject, options.scenario, **keys)
-    yield f"{result}\n{_write(options, api.study_files(result))}"
+    result = simulating.study(subject, options.scenario, **keys)
+    files = exported(result, "study.csv", "study.png")
+    yield f"{result}\n{_write(options, files)}"
     if result.interrupted:
         raise KeyboardInterrupt
 
@@ -116,7 +123,7 @@ def _is_stored(options: Namespace) -> bool:
 
 @stage("Reading the plant")
 def _loaded(options: Namespace) -> Problem:
-    return api.load(options.spec, variable=options.variable)
+    return problems.load(options.spec, variable=options.variable)
 
 
 def _problem(options: Namespace) -> Problem:
@@ -126,7 +133,7 @@ def _problem(options: Namespace) -> Problem:
 def _design(options: Namespace) -> Design:
     if _is_stored(options):
         return check_again(load_design(options.spec))
-    return api.design_for(_loaded(options), options.output)
+    return building.design_for(_loaded(options), options.output)
 
 
 def _subject(options: Namespace) -> Design | Loop:
@@ -134,7 +141,7 @@ def _subject(options: Namespace) -> Design | Loop:
     if _is_stored(options):
         return load_design(options.spec)
     problem = _loaded(options)
-    return Loop(problem) if problem.controller else api.design_for(problem, options.output)
+    return Loop(problem) if problem.controller else building.design_for(problem, options.output)
 
 
 def _write(options: Namespace, files: Mapping[str, str | bytes]) -> str:

@@ -7,7 +7,7 @@ from unbraid.codegen.lowering.anti_windup import GOVERNED_SCHEMES, workable
 from unbraid.model.errors import DesignError, UnsupportedError
 from unbraid.model.problem import Problem
 from unbraid.model.showing.progress import counted
-from unbraid.results import Design, ManualMode
+from unbraid.results.design import Design, ManualMode
 from unbraid.synth.analysis.pairing import pairing
 from unbraid.verify.operation import measured
 

@@ -15,7 +15,7 @@ from unbraid.model.errors import DesignError, InputError, VerificationError
 from unbraid.model.problem import Problem
 from unbraid.model.showing.progress import stage
 from unbraid.model.uncertainty.description import ENTRY_ERRORS
-from unbraid.results import Design
+from unbraid.results.design import Design
 from unbraid.synth.analysis.pairing import LARGE_RELATIVE_GAIN, pairing
 from unbraid.synth.decouplers.limits import has_dead_time
 from unbraid.synth.decouplers.time_constants import rounded_up

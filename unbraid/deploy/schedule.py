@@ -18,7 +18,7 @@ from unbraid.deploy.remedies import CandidateError, Stage
 from unbraid.deploy.sample_time import PREFERRED_CROSS_COUPLING, SampleTimeSearch
 from unbraid.model.problem import Problem
 from unbraid.model.schedule.grid import Point
-from unbraid.results import Design
+from unbraid.results.design import Design
 from unbraid.sim.margins import margins
 from unbraid.synth.schedule.refinement import ScheduledSynthesis
 from unbraid.synth.synthesis import APPROXIMATE

@@ -18,7 +18,7 @@ from unbraid.model.lti.system import System
 from unbraid.model.problem import Problem
 from unbraid.model.showing.equations import equations
 from unbraid.model.showing.progress import stage
-from unbraid.results import Design
+from unbraid.results.design import Design
 from unbraid.sim.margins import Margins, margins
 from unbraid.synth.feedforward import feedforward
 from unbraid.synth.methods.candidates import synthesize

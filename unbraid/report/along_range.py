@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from unbraid.model.problem import Problem
 from unbraid.report.cells import Table, number
-from unbraid.schedule import Schedule
+from unbraid.results.schedule import Schedule
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -12,7 +12,8 @@ from unbraid.model.lti import loop
 from unbraid.model.lti.matrices import Array
 from unbraid.model.uncertainty.plant_set import Member, PlantSet
 from unbraid.report.cells import Table, number
-from unbraid.results import Design, Robustness, WorstPlant
+from unbraid.results.design import Design
+from unbraid.results.robustness import Robustness, WorstPlant
 from unbraid.sim.loops import Loop
 from unbraid.sim.scenarios.results import Simulation
 from unbraid.verify.steps_on_set import linear_loop, step_duration, steps_on

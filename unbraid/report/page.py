@@ -22,7 +22,8 @@ from unbraid.report.along_range import AlongRange
 from unbraid.report.cells import Table, number
 from unbraid.report.on_set import OnSet
 from unbraid.report.tunings import Tunings
-from unbraid.results import DISCRETIZATIONS, Code, Design
+from unbraid.results.build import Code
+from unbraid.results.design import DISCRETIZATIONS, Design
 from unbraid.sim.loops import Loop
 from unbraid.sim.scenarios.cases import plans
 from unbraid.sim.scenarios.plan import UNIT_STEPS

@@ -15,7 +15,7 @@ from unbraid.model.lti.matrices import Array
 from unbraid.model.uncertainty.plant_set import Member
 from unbraid.report.cells import Table, number
 from unbraid.report.on_set import OnSet
-from unbraid.results import Design
+from unbraid.results.design import Design
 from unbraid.sim.scenarios.results import Case
 
 # Factors on the time constants. Smaller changes than these are hard to tell apart on a real plant.

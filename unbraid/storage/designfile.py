@@ -24,8 +24,9 @@ from unbraid.model.problem import Problem
 from unbraid.model.schedule.alignment import have_one_form
 from unbraid.model.schedule.controller import ScheduledController
 from unbraid.model.schedule.grid import Grid
-from unbraid.results import Design, ManualMode, Robustness
-from unbraid.schedule import Schedule
+from unbraid.results.design import Design, ManualMode
+from unbraid.results.robustness import Robustness
+from unbraid.results.schedule import Schedule
 from unbraid.sim.margins import Margins
 from unbraid.synth.decouplers.limits import has_dead_time
 from unbraid.synth.methods.pid.blocks import Block, Pid

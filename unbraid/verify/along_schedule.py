@@ -11,8 +11,8 @@ from unbraid.model.errors import UnsupportedError
 from unbraid.model.program import Program
 from unbraid.model.schedule.grid import Grid, Point
 from unbraid.model.showing.progress import counted, stage
-from unbraid.results import Design
-from unbraid.schedule import Schedule
+from unbraid.results.design import Design
+from unbraid.results.schedule import Schedule
 from unbraid.sim.loops import Loop
 from unbraid.verify.evidence import Examination, examined, measured_at_one_point, unhonoured, with_evidence
 from unbraid.verify.moving import Move, moves

@@ -6,7 +6,7 @@ import numpy as np
 
 from unbraid.model.program import INT_MAX, Program
 from unbraid.model.scenario import Scenario
-from unbraid.results import Design
+from unbraid.results.design import Design
 from unbraid.sim.loops import Loop
 from unbraid.sim.scenarios.plan import UNIT_STEPS, Step, step_plan
 from unbraid.sim.scenarios.results import Case

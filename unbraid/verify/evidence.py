@@ -10,7 +10,7 @@ import numpy as np
 
 from unbraid.model.errors import DesignError, InputError
 from unbraid.model.showing.equations import equations
-from unbraid.results import Design
+from unbraid.results.design import Design
 from unbraid.sim.margins import Margins, margins
 from unbraid.synth.analysis.left_out import left_out_drift
 from unbraid.synth.methods.pid.blocks import Block, Pid

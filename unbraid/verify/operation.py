@@ -13,7 +13,7 @@ from unbraid.model.lti.matrices import Array
 from unbraid.model.scenario import Scenario
 from unbraid.model.schedule.grid import in_words
 from unbraid.model.showing.progress import stage
-from unbraid.results import Design, ManualMode, checked_design
+from unbraid.results.design import Design, ManualMode, checked_design
 from unbraid.sim.loops import Loop
 from unbraid.sim.scenarios.cases import plans
 from unbraid.sim.scenarios.plan import DELAYS, RESPONSE_TIMES

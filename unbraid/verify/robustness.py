@@ -11,7 +11,8 @@ from unbraid.model.showing.progress import stage
 from unbraid.model.uncertainty.description import ENTRY_ERRORS
 from unbraid.model.uncertainty.plant_set import PlantSet
 from unbraid.model.uncertainty.worst_case import allowance
-from unbraid.results import Design, Exhibits, Robustness, WorstPlant
+from unbraid.results.design import Design
+from unbraid.results.robustness import Exhibits, Robustness, WorstPlant
 from unbraid.sim.loops import Loop
 from unbraid.verify.input_noise import NOISE_TOLERANCE, InputNoise
 from unbraid.verify.sampled_loop import NOTABLE_SENSITIVITY_GROWTH

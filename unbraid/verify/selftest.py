@@ -16,7 +16,7 @@ from unbraid.model.lti.system import System
 from unbraid.model.problem import Problem
 from unbraid.model.program import Program, as_target
 from unbraid.model.showing.progress import stage
-from unbraid.results import Design
+from unbraid.results.design import Design
 from unbraid.sim.engine.jit import compiled
 from unbraid.sim.engine.runner import Bus, Circuit, run
 from unbraid.sim.loops import Plug

@@ -12,7 +12,7 @@ from unbraid.model.problem import Problem
 from unbraid.model.scenario import Scenario
 from unbraid.model.uncertainty.plant_set import Member, PlantSet
 from unbraid.model.uncertainty.worst_case import Found
-from unbraid.results import Design
+from unbraid.results.design import Design
 from unbraid.sim.loops import Loop
 from unbraid.sim.scenarios.plan import DELAYS, LEAST_SAMPLES, RESPONSE_TIMES, UNIT_STEPS
 from unbraid.sim.scenarios.results import Simulation

@@ -1,0 +1,1 @@
+"""What the steps of the front door return, and how each prints."""
