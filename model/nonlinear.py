@@ -15,6 +15,7 @@ from unbraid.model.errors import InputError
 from unbraid.model.lti.matrices import EPS, Array, rest_point
 from unbraid.model.lti.system import System
 from unbraid.model.problem import Problem
+from unbraid.model.problem.tabulated import problem_of_table
 from unbraid.model.schedule.grid import Grid
 from unbraid.model.schedule.table import ModelTable, checked_ranges
 
@@ -199,7 +200,7 @@ class NonlinearPlant:
         models = [
             (grid.points[k], plant._linear(with_disturbances=True).local) for k, plant in plants.items()
         ]
-        return Problem.of_table(
+        return problem_of_table(
             ModelTable.of(grid.names, models, True), parameters=grid.named(start), **keywords
         )
 

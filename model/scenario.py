@@ -255,24 +255,6 @@ def events_of(given: Any, what: str, folder: Path = Path()) -> dict[str, Periods
     return found
 
 
-def in_order(given: Any, what: str, *namings: Sequence[str]) -> list[Signal]:
-    """One signal for each name. Each naming is another way to call them."""
-    count = len(namings[0])
-    if not isinstance(given, Mapping):
-        if len(given) not in (0, count):
-            raise InputError(
-                f"{what} has {len(given)} signals; give one for each of {', '.join(namings[0])}."
-            )
-        return list(given) or [()] * count
-    positions = {name: k for names in reversed(namings) for k, name in enumerate(names)}
-    found: list[Signal] = [()] * count
-    for name, terms in given.items():
-        if name not in positions:
-            raise InputError(f"{what} has no signal {name!r}. {suggestion(str(name), positions)}")
-        found[positions[name]] += terms
-    return found
-
-
 def _table(given: Any, what: str, example: str) -> Mapping[str, Any]:
     if not isinstance(given, Mapping) or not all(isinstance(key, str) for key in given):
         raise InputError(f"{what} must be a table, such as {example}.")

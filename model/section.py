@@ -5,8 +5,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from unbraid.model.lti.delays import split_samples
 from unbraid.model.lti.matrices import Array
-from unbraid.model.lti.system import System, split_samples
+from unbraid.model.lti.system import System
 from unbraid.model.program import Builder, Kind, Program
 from unbraid.model.schedule.position import Position, varies
 

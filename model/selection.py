@@ -8,7 +8,9 @@ import numpy as np
 
 from unbraid.model.checks import is_list, suggestion, whole_number
 from unbraid.model.errors import InputError
+from unbraid.model.exact.state_space import realize
 from unbraid.model.io.convert import convert
+from unbraid.model.lti.diagram import added
 from unbraid.model.lti.system import System
 from unbraid.model.uncertainty.description import ENTRY_ERRORS, Uncertainty
 
@@ -58,6 +60,17 @@ def part_of(system: System, rows: Sequence[int], columns: Sequence[int]) -> Syst
     """Typed entries stay typed, so that the exact algebra and the errors of single entries still apply."""
     part = convert(system.exact.part(rows, columns), "G") if system.exact else system[rows, columns]
     return part.named([system.inputs[j] for j in columns], [system.outputs[i] for i in rows])
+
+
+def with_input_as_disturbance(
+    plant: System, load: System | None, u0: Any, d0: Any, column: int
+) -> dict[str, Any]:
+    """The `disturbance` and `d0` of a problem, with a column of its plant after their own."""
+    more, levels = part_of(plant, range(plant.shape[0]), [column]), np.zeros(load.shape[1] if load else 0)
+    if load:
+        more = realize(load.exact.beside(more.exact)) if load.exact and more.exact else added(load, more)
+    inputs = np.zeros(plant.shape[1]) + (u0 or 0)
+    return {"disturbance": more, "d0": [*(levels + (d0 or 0)).tolist(), float(inputs[column])]}
 
 
 @dataclass(frozen=True)

@@ -16,12 +16,11 @@ from unbraid.model.checks import (
     whole_number,
 )
 from unbraid.model.errors import InputError
+from unbraid.model.lti.delays import same_times
 from unbraid.model.lti.system import System
 
 # The coefficients of a Padé approximant grow as factorials, and soon exhaust double precision.
 MAX_PADE_ORDER = 20
-# Two sample times that agree to this share are one number, written or computed in two ways.
-SAME_SAMPLE_TIME = 1e-9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -149,7 +148,7 @@ class Target:
     def _checked(self, plant: System) -> "Target":
         outputs, inputs = plant.shape
         step = None if self.sample_time is None else real_number(self.sample_time, "sample_time", above=0)
-        if step and plant.dt and not np.isclose(step, plant.dt, rtol=SAME_SAMPLE_TIME, atol=0):
+        if step and plant.dt and not same_times(step, plant.dt):
             raise InputError(f"sample_time is {step:g}, but the plant has dt = {plant.dt:g}. Leave it out.")
         low, high, rate = (
             tuple(row.tolist()) if np.isfinite(row).any() else None for row in input_limits(self, inputs)

@@ -9,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.model.exact.rational import roots, to_float
+from unbraid.model.lti.delays import split_samples
 from unbraid.model.lti.family import Family, Term
-from unbraid.model.lti.matrices import Array, Resolvent, evened, reach, rest_point
-from unbraid.model.lti.system import System, split_samples
+from unbraid.model.lti.matrices import Array, evened, reach, rest_point
+from unbraid.model.lti.response import Resolvent
+from unbraid.model.lti.system import System
 
 # A time constant's range is cut into pieces, in each of which every pole and zero is taken at its worst. The
 # pieces are shortest at the ends, where the extremes usually lie.

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from unbraid.ident.logs.record import Record
 from unbraid.model.errors import InputError
+from unbraid.model.lti.delays import same_times
 from unbraid.model.lti.matrices import Array
-from unbraid.model.lti.system import same_times
 
 Mask = NDArray[np.bool_]
 Rows = NDArray[np.intp]

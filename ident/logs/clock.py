@@ -11,7 +11,7 @@ from unbraid.ident.logs.stamps import DAY, StampColumn, is_stamp, joined
 from unbraid.ident.logs.table import Cells, Column, Table
 from unbraid.model.errors import InputError
 from unbraid.model.lti.matrices import Array
-from unbraid.model.problem import SECONDS
+from unbraid.model.time_units import SECONDS
 
 UNITS = SECONDS | {"d": DAY, "us": 1e-6, "ns": 1e-9}
 _SPELLINGS = {

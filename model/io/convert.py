@@ -15,7 +15,8 @@ from unbraid.model.exact.state_space import entries_of, physical, realize
 from unbraid.model.exact.syntax.values import Matrix, common_kind, objects
 from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.io.libraries import from_library, is_a, is_foreign
-from unbraid.model.lti.system import System, same_times
+from unbraid.model.lti.delays import same_times
+from unbraid.model.lti.system import System
 
 # Far more loops than anyone decouples. It stops a wrong file before it takes all time or memory.
 MAX_SIGNALS = 100

@@ -22,8 +22,9 @@ from unbraid.model.exact.syntax.values import Cells, Matrix, Value, constant, ea
 from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.io.convert import MAX_SIGNALS, convert, read_matrix, sample_time_of
 from unbraid.model.io.matlab.script import read_script
+from unbraid.model.lti.delays import split_samples
 from unbraid.model.lti.matrices import Array
-from unbraid.model.lti.system import System, split_samples
+from unbraid.model.lti.system import System
 
 Table = dict[str, Any]
 Values = Parameters

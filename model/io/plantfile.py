@@ -24,14 +24,15 @@ from unbraid.model.io.model_table import (
 from unbraid.model.io.saved_model import Clock
 from unbraid.model.io.tomltext import read_toml
 from unbraid.model.lti.system import System
-from unbraid.model.problem import Problem, time_unit_named
+from unbraid.model.problem import Problem
+from unbraid.model.problem.tabulated import problem_of_table
 from unbraid.model.scenario import Scenario, StudyPlan, courses, events_of, signals
-from unbraid.model.schedule.table import Local, ModelTable, checked_ranges
+from unbraid.model.schedule.table import LEVELS, Local, ModelTable, checked_ranges
 from unbraid.model.settings import Options, Target
+from unbraid.model.time_units import time_unit_named
 from unbraid.model.uncertainty.description import Uncertainty
 
-_LEVELS = ("u0", "y0", "d0")
-_PER_SIGNAL = (*_LEVELS, "input_units", "output_units")
+_PER_SIGNAL = (*LEVELS, "input_units", "output_units")
 _PARTS = ("G", *MODEL_KEYS, "file", "sensor", "Gd", *DISTURBANCE_MATRICES)
 _TABLES = ("plant", "uncertainty", "design", "target", "controller", "study")
 _OF_TABLE = ("models", "same_states")  # The keys of [schedule] that are no parameters.
@@ -46,7 +47,7 @@ _KEYS = {
     "scenario.NAME.plant": _PARTS,
     "uncertainty": tuple(item.name for item in fields(Uncertainty)),
     "uncertainty.models": ("G", *MODEL_KEYS, "file"),
-    "schedule.models": (*_PARTS, *_LEVELS, "dt", "uncertainty"),
+    "schedule.models": (*_PARTS, *LEVELS, "dt", "uncertainty"),
 }
 
 
@@ -78,7 +79,7 @@ def from_tables(document: Table, folder: Path = Path()) -> Problem:
     if of_table := respelt({key: item for key, item in schedule.items() if key not in ranges}, _OF_TABLE):
         table, by_point = _model_table(of_table, ranges, tables["plant"], parameters, folder)
         plant = by_point.models[0].plant
-        make = partial(Problem.of_table, by_point, inputs=table.get("inputs"), outputs=table.get("outputs"))
+        make = partial(problem_of_table, by_point, inputs=table.get("inputs"), outputs=table.get("outputs"))
     else:
         with located("[plant]"):
             table = with_files_read(tables["plant"], folder, values=values)
@@ -127,7 +128,7 @@ def _model_table(
         raise InputError(
             f"[plant]: {given[0]} is given here and by [[schedule.models]]. Move it into a model there."
         )
-    common = {key: shared[key] for key in ("sensor", "Gd", "dt", *_LEVELS) if key in shared}
+    common = {key: shared[key] for key in ("sensor", "Gd", "dt", *LEVELS) if key in shared}
     about, found = {key: item for key, item in shared.items() if key not in common}, []
     for number, item in enumerate(items, 1):
         with located(f"[schedule]: model {number}"):
@@ -195,7 +196,7 @@ def to_tables(problem: Problem) -> Table:
     systems, schedule = _systems(problem), dict[str, Any](problem.schedule)
     per_signal: tuple[str, ...] = _PER_SIGNAL
     if table := problem.table:
-        systems, per_signal = {}, tuple(key for key in _PER_SIGNAL if key not in _LEVELS)
+        systems, per_signal = {}, tuple(key for key in _PER_SIGNAL if key not in LEVELS)
         pairs = zip(table.grid.points, table.models, strict=True)
         schedule["models"] = [table.grid.named(point) | _local_table(local) for point, local in pairs]
         schedule["same_states"] = table.shares_states
@@ -230,7 +231,7 @@ def _settings(given: Any, defaults: Any = None) -> Table:
 
 
 def _systems(problem: Problem) -> Table:
-    parts = problem._table or {"G": problem.plant, "sensor": problem.sensor, "Gd": problem.disturbance}
+    parts = problem.written or {"G": problem.plant, "sensor": problem.sensor, "Gd": problem.disturbance}
     return {
         key: _stored(part) if isinstance(part, System) else part
         for key, part in parts.items()
@@ -241,7 +242,7 @@ def _systems(problem: Problem) -> Table:
 def _local_table(local: Local) -> Table:
     systems = {"G": local.plant, "sensor": local.sensor, "Gd": local.disturbance}
     parts = {key: part and _stored(part) for key, part in systems.items()}
-    parts |= {key: getattr(local, key) for key in _LEVELS} | {
+    parts |= {key: getattr(local, key) for key in LEVELS} | {
         "uncertainty": _uncertainty_table(local.uncertainty)
     }
     return {key: part for key, part in parts.items() if part}

@@ -17,10 +17,11 @@ from unbraid.model.io.arrayfile import HOW_TO_SAVE, read_variables
 from unbraid.model.io.convert import convert
 from unbraid.model.io.model_table import Table
 from unbraid.model.lti import matrices
+from unbraid.model.lti.delays import same_times, split_samples
 from unbraid.model.lti.matrices import Array
 from unbraid.model.lti.stability import is_stable
-from unbraid.model.lti.system import System, append, same_times, split_samples
-from unbraid.model.problem import Problem
+from unbraid.model.lti.system import System, append
+from unbraid.model.time_units import time_unit_named
 
 _MATRICES = ("A", "B", "C", "D", "E")
 _DELAY_MODEL = ("B1", "B2", "C1", "C2", "D11", "D12", "D21", "D22", "tau")  # As getDelayModel names them.
@@ -174,10 +175,6 @@ def _sample_time(found: Found, table: Table, plant: Clock | None) -> Table:
 
 def time_unit_from(item: Variable | None, table: Table, plant: Clock | None) -> Table:
     """What MATLAB's TimeUnit adds to the table."""
-
-    def spelt(unit: Any) -> str:
-        return Problem(System.gain([[1]]), time_unit="ms" if unit == "milliseconds" else unit).time_unit
-
     if item is None:
         return {}
     name, value = item.name, np.ravel(item.value)
@@ -185,13 +182,13 @@ def time_unit_from(item: Variable | None, table: Table, plant: Clock | None) -> 
         raise InputError(f"{name} is no plain text. Save it in single quotes, as in 'minutes'.")
     text = value.astype(str).item()
     try:
-        unit = spelt(text.lower())
+        unit = time_unit_named(text)
     except InputError:
         raise InputError(
             f"{name} is {text!r}, but must be milliseconds, seconds, minutes or hours. "
             "Convert the model with chgTimeUnit."
         ) from None
-    if unit != (stated := spelt(plant.time_unit if plant else table.get("time_unit", unit))):
+    if unit != (stated := time_unit_named(plant.time_unit if plant else table.get("time_unit", unit))):
         # Nothing is rescaled: MATLAB says "seconds" of every model whose unit was never set.
         raise InputError(
             f"{name} is {text!r}, but the plant's time_unit is {stated!r}. Convert the model with "

@@ -13,9 +13,10 @@ from unbraid.model.exact.entry import VARIABLE, Entry
 from unbraid.model.exact.rational import Exact, Rational, X, exact, to_float
 from unbraid.model.exact.state_space import realize
 from unbraid.model.exact.transfer import TransferMatrix
+from unbraid.model.lti.delays import split_samples
 from unbraid.model.lti.matrices import Array, rest_point
 from unbraid.model.lti.stability import lasting, unstable_poles
-from unbraid.model.lti.system import System, append, split_samples
+from unbraid.model.lti.system import System, append
 from unbraid.model.scenario import factor_name
 
 FIXED = -1  # The position of a factor that is always one.

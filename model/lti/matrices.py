@@ -1,7 +1,6 @@
 """Numerical kernels on plain arrays. They keep exact zeros, and do not depend on units."""
 
 import itertools
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,8 +17,6 @@ EPS = float(np.finfo(float).eps)
 SWEEP_ELEMENTS = 4_000_000
 # Elements that a back substitution works on at a time: 4 MB, which stays in a processor's last cache.
 CACHE_ELEMENTS = 250_000
-# Blocks hold a multiple of this many points, so that BLAS groups, and rounds, their sums as in one piece.
-BLOCK_ALIGNMENT = 16
 # Up to this many nodes, squaring the matrix of a graph beats setting up a sparse search.
 MAX_DENSE_NODES = 200
 # An inverse with a larger condition number, in the best scaling, keeps fewer than three digits.
@@ -184,57 +181,6 @@ def complex_schur(A: Array) -> tuple[Array, Array]:
     return la.rsf2csf(T, Z) if T.diagonal(-1).any() else (T.astype(complex), Z.astype(complex))
 
 
-class Resolvent:
-    """Evaluates C (xI - A)^-1 B + D at many points, after one Schur decomposition."""
-
-    def __init__(self, A: Array, B: Array, C: Array, D: Array) -> None:
-        self.D = D
-        if len(A):
-            A, scale = evened(A)
-            self.T, Z = complex_schur(A)
-            self.B, self.C = Z.conj().T @ (B / scale[:, None]), (C * scale) @ Z
-        else:
-            self.T, self.B, self.C = A, B, C
-        self.poles: Array = np.diag(self.T).astype(complex)
-
-    def __call__(self, points: Array) -> Array:
-        """An array of shape (points, outputs, inputs)."""
-        p, m = self.D.shape
-        result = np.empty((len(points), p, m), complex)
-        for part in self.blocks(len(points)):
-            x = points[part]
-            through_states = (self.C @ self._states(x)).reshape(p, len(x), m)
-            np.add(through_states.transpose(1, 0, 2), self.D, out=result[part])
-        return result
-
-    def blocks(self, count: int) -> list[slice]:
-        """Parts of so many points that fit the cache: a row of the back substitution reads all below it."""
-        width = max(len(self.T), len(self.D)) * self.D.shape[1]
-        size = BLOCK_ALIGNMENT * max(CACHE_ELEMENTS // max(BLOCK_ALIGNMENT * width, 1), 1)
-        edges = [0, *range(size, count - BLOCK_ALIGNMENT, size), count]
-        return [slice(*ends) for ends in itertools.pairwise(edges)]
-
-    def _states(self, points: Array) -> Array:
-        """(xI - T)^-1 B for each point x, side by side."""
-        n, m = len(self.T), self.D.shape[1]
-        states = np.zeros((n, len(points), m), complex)
-        flat, gaps = states.reshape(n, len(points) * m), (points - self.poles[:, None])[:, :, None]
-        coupled, alone, columns = self._pattern
-        states[alone, :, columns] = self.B[alone, columns][:, None] / gaps[alone, :, 0]
-        for i in coupled:
-            known = (self.T[i, i + 1 :] @ flat[i + 1 :]).reshape(len(points), m)
-            known += self.B[i]
-            np.divide(known, gaps[i], out=states[i])
-        return flat
-
-    @cached_property
-    def _pattern(self) -> tuple[list[int], Array, Array]:
-        """The states that others drive, the last first; and the rows and columns of B that drive the rest."""
-        coupled = np.asarray(np.triu(self.T, 1).any(axis=1))
-        alone, columns = np.nonzero((self.B != 0) & ~coupled[:, None])
-        return np.flatnonzero(coupled)[::-1].tolist(), alone, columns
-
-
 def reachable_basis(A: Array, B: Array, tolerance: float) -> Array:
     """Orthonormal columns that span the states which the inputs can reach."""
     basis = np.zeros((len(A), 0))
@@ -272,19 +218,6 @@ def zeros(A: Array, B: Array, C: Array, D: Array) -> Array:
     alpha, beta = la.eigvals(pencil, states, homogeneous_eigvals=True)
     finite = np.abs(beta) > INFINITE_ZERO * np.abs(alpha) / la.norm(pencil, 1)
     return np.asarray(alpha[finite] / beta[finite])
-
-
-def pade_matrices(delay: float, order: int) -> Matrices:
-    """The diagonal Padé approximant of exp(-delay s), in lossless coordinates.
-
-    It comes from the continued fraction of tanh(s/2). No polynomial is formed, so high orders stay accurate.
-    """
-    weights = 1 / np.sqrt(4.0 * np.arange(order) + 2)
-    ladder = np.eye(order, k=1) - np.eye(order, k=-1)
-    ladder[0, 0] = 1
-    K = np.linalg.inv(weights[:, None] * ladder * weights)
-    root = np.sqrt(delay)
-    return -K / delay, K[:, :1] / root, K[:1] / root, np.array([[(-1.0) ** order]])
 
 
 def rest_point(dt: float) -> float:

@@ -11,9 +11,10 @@ from scipy import special
 from unbraid.model.checks import one_of, real_number
 from unbraid.model.errors import InputError
 from unbraid.model.lti import matrices
+from unbraid.model.lti.delays import split_samples
 from unbraid.model.lti.diagram import delayed_copies
 from unbraid.model.lti.matrices import Array, Matrices
-from unbraid.model.lti.system import System, append, split_samples
+from unbraid.model.lti.system import System, append
 
 # In samples. A delay must be positive, so this stands for none.
 SHORTEST_DELAY = 1e-6

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from unbraid.model.errors import UnsupportedError
+from unbraid.model.lti.delays import delay_gains
 from unbraid.model.lti.matrices import TINY, Array, on_cycle, spectral_radius, surely_under
 from unbraid.model.lti.system import System
 
@@ -188,7 +189,8 @@ class _Characteristic:
         return np.asarray((distance < NEAR_SLOWEST * self.speeds.min() + NEAR_POLE * np.abs(s)).any(axis=1))
 
     def _loop(self, points: Array) -> Array:
-        return np.asarray(self.ports.resolvent(points) * self.ports._delay_gains(points)[:, None, :])
+        ports = self.ports
+        return np.asarray(ports.resolvent(points) * delay_gains(ports.delays, ports.dt, points)[:, None, :])
 
     def _pole_logarithm(self, frequencies: Array) -> Array:
         x = self.ports.points_at(frequencies)[:, None]
@@ -207,7 +209,7 @@ class _Characteristic:
         # Beside an open-loop pole the two factors cancel, so take the determinant whole.
         below = np.concatenate([self.poles[~self.moved], self.anchors])
         for k in np.flatnonzero(near):
-            x, E = points[k], ports._delay_gains(points[k : k + 1])
+            x, E = points[k], delay_gains(ports.delays, ports.dt, points[k : k + 1])
             whole = np.block(
                 [[x * np.eye(ports.order) - ports.A, -ports.B * E], [-ports.C, np.eye(count) - ports.D * E]]
             )

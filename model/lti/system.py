@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from functools import cache, cached_property
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -18,16 +18,13 @@ from unbraid.model.exact.quotient import quotient
 from unbraid.model.exact.rational import Poly, to_float
 from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.lti import matrices
-from unbraid.model.lti.matrices import Array, Matrices, Resolvent, block_diag
+from unbraid.model.lti.arguments import Signals, finite_array, fitting_matrices, names_or_numbers, positions
+from unbraid.model.lti.delays import TIME_TOLERANCE, pade_matrices, same_times, shift_register
+from unbraid.model.lti.matrices import Array, Matrices, block_diag
+from unbraid.model.lti.response import Resolvent, transfer_values
 
 # Far over any useful order. It only keeps a mistyped one from filling the memory.
 MAX_PADE_ORDER = 200
-# Times that differ by less than this share are the same time, written or computed in two ways.
-TIME_TOLERANCE = 1e-9
-# Nearer than this to a pole, in units of one over the longest delay, the rational part is so large that
-# closing the delays around it afterwards would lose digits.
-NEAR_POLE = 1e-4
-Selection = int | str | slice | Sequence[int | str]
 
 
 class Formula:
@@ -98,8 +95,8 @@ class System:
         inputs: Sequence[str] | None = None,
         outputs: Sequence[str] | None = None,
     ) -> None:
-        self.A, self.B, self.C, self.D = _checked(A, B, C, D)
-        self.delays = _array(delays, "delays", 1)
+        self.A, self.B, self.C, self.D = fitting_matrices(A, B, C, D)
+        self.delays = finite_array(delays, "delays", 1)
         self.dt = real_number(dt, "dt", least=0)
         count = len(self.delays)
         if count > min(self.D.shape):
@@ -107,8 +104,8 @@ class System:
         if count and ((least := self.delays.min()) <= 0 or least < self.dt * (1 - TIME_TOLERANCE)):
             raise InputError(f"delays must be positive, and at least dt; got {self.delays.tolist()}.")
         self.shape = (self.D.shape[0] - count, self.D.shape[1] - count)
-        self.outputs = _names(outputs, self.shape[0], "outputs", "y")
-        self.inputs = _names(inputs, self.shape[1], "inputs", "u")
+        self.outputs = names_or_numbers(outputs, self.shape[0], "outputs", "y")
+        self.inputs = names_or_numbers(inputs, self.shape[1], "inputs", "u")
         self.exact: TransferMatrix | None = None
         """Internal. The exact entries, if the system was made from them."""
         self.ideal: TransferMatrix | None = None
@@ -205,13 +202,9 @@ class System:
 
     def __call__(self, points: ArrayLike) -> Array:
         """The transfer matrix at complex values of s or z. The shape is that of `points`, then `shape`."""
-        x, (p, m), count = np.asarray(points, complex), self.shape, len(self.delays)
-        flat, H = x.ravel(), np.empty((x.size, p, m), complex)
-        for part in self.resolvent.blocks(x.size):
-            with np.errstate(divide="ignore", invalid="ignore"):  # At a pole the answer is not finite.
-                rational = self.resolvent(flat[part])
-            H[part] = self._through_delays(rational, flat[part]) if count else rational
-        return H.reshape(*x.shape, p, m)
+        x = np.asarray(points, complex)
+        H = transfer_values(self.matrices, self.resolvent, self.delays, self.dt, x.ravel())
+        return H.reshape(*x.shape, *self.shape)
 
     def frequency_response(self, frequencies: ArrayLike) -> Array:
         """Evaluate the transfer matrix over frequency, with the true delays.
@@ -290,8 +283,7 @@ class System:
         if not len(self.delays):
             return self
         parts = [
-            _shift_register(time / self.dt) if self.dt else matrices.pade_matrices(time, order)
-            for time in self.delays
+            shift_register(time / self.dt) if self.dt else pade_matrices(time, order) for time in self.delays
         ]
         return self.with_delays_as(append(*(System(*part, dt=self.dt) for part in parts)))
 
@@ -453,8 +445,8 @@ class System:
     def __rsub__(self, other: ArrayLike) -> System:
         return -self + other
 
-    def __getitem__(self, key: tuple[Selection, Selection]) -> System:
-        rows, columns = _positions(key[0], self.outputs), _positions(key[1], self.inputs)
+    def __getitem__(self, key: tuple[Signals, Signals]) -> System:
+        rows, columns = positions(key[0], self.outputs), positions(key[1], self.inputs)
         part = self.mapped(np.eye(self.shape[0])[rows], np.eye(self.shape[1])[:, columns]).pruned()
         return part.named([self.inputs[j] for j in columns], [self.outputs[i] for i in rows])
 
@@ -600,40 +592,9 @@ class System:
         inputs, outputs = [renamed[name] for name in self.inputs], [renamed[name] for name in self.outputs]
         return self.named(inputs, outputs).pade(1)
 
-    def _through_delays(self, H: Array, points: Array) -> Array:
-        """From u to y, given the rational part H at these points. H is overwritten."""
-        p, m = self.shape
-        # Beside an eigenvalue of A that a delay feeds back, H is huge and the answer is not.
-        gaps = np.abs(points[:, None] - self.resolvent.poles).min(axis=1, initial=np.inf)
-        near = gaps < NEAR_POLE * (self.dt or 1) / self.delays.max()
-        H[near] = 0
-        H[:, :, m:] *= self._delay_gains(points)[:, None, :]
-        inner, delayed = H[:, p:, m:], H[:, p:, :m]
-        if inner.any():  # Else no delay follows another.
-            delayed = _solved(np.eye(len(self.delays)) - inner, delayed)
-        closed = H[:, :p, :m] + H[:, :p, m:] @ delayed
-        for k in np.flatnonzero(near):
-            closed[k] = self._near_pole(points[k])
-        return np.asarray(closed)
-
-    def _near_pole(self, x: complex) -> Array:
-        """The transfer matrix at one point, solving for the states and the delayed signals together."""
-        (p, m), (A, B, C, D), E = self.shape, self.matrices, self._delay_gains(np.array([x]))
-        inner = np.block([[x * np.eye(len(A)) - A, -B[:, m:] * E], [-C[p:], np.eye(E.size) - D[p:, m:] * E]])
-        return np.asarray(
-            D[:p, :m] + np.hstack([C[:p], D[:p, m:] * E]) @ _solved(inner, np.vstack([B[:, :m], D[p:, :m]]))
-        )
-
     def points_at(self, frequencies: Array) -> Array:
         """Internal. The values of s or z at frequencies in radians per unit of time."""
         return np.exp(1j * frequencies * self.dt) if self.dt else 1j * frequencies
-
-    def _delay_gains(self, points: Array) -> Array:
-        x = points[:, None]
-        if not self.dt:
-            return np.asarray(np.exp(-x * self.delays))
-        whole, fraction = split_samples(self.delays / self.dt)
-        return np.asarray(x**-whole * (1 - fraction + fraction / x))
 
     def _operand(self, other: System | ArrayLike, size: int) -> System:
         if isinstance(other, System):
@@ -724,81 +685,5 @@ def wire(parts: Sequence[System], wiring: Array, into: Array, out: Array) -> Sys
     return _mapped((A + BW @ C, B + BW @ D, C, D), delays, parts[0].dt, out, into)
 
 
-def same_times(first: ArrayLike, second: ArrayLike) -> bool:
-    """Whether sample times or delays are equal but for round-off."""
-    return bool(np.allclose(first, second, rtol=TIME_TOLERANCE, atol=0))
-
-
-def split_samples(samples: ArrayLike) -> tuple[Array, Array]:
-    """Whole and fractional parts. Round-off does not turn a whole number into a fraction."""
-    count = np.asarray(samples, float)
-    nearest = np.round(count)
-    count = np.where(np.abs(count - nearest) < TIME_TOLERANCE * np.maximum(count, 1), nearest, count)
-    return np.floor(count).astype(np.int64), count - np.floor(count)
-
-
-def _solved(M: Array, B: Array) -> Array:
-    """Like numpy's solve, but NaN where M is singular: at a pole."""
-    try:
-        return np.asarray(np.linalg.solve(M, B))
-    except np.linalg.LinAlgError:
-        return np.array(list(map(_solved, M, B))) if M.ndim > 2 else np.full(B.shape, np.nan)
-
-
-def _shift_register(samples: float) -> Matrices:
-    whole, fraction = split_samples(samples)
-    n = int(whole) + bool(fraction)
-    C = (1 - fraction) * np.eye(1, n, int(whole) - 1) + fraction * np.eye(1, n, int(whole))
-    return np.eye(n, k=-1), np.eye(n, 1), C, np.zeros((1, 1))
-
-
-def _array(value: ArrayLike, what: str, dimensions: int) -> Array:
-    """As `real_array`, but quick for the arrays that the algebra of systems passes on by the thousand."""
-    if type(value) is np.ndarray and value.dtype == float and value.ndim == dimensions:
-        array = value.copy("K")
-        if np.count_nonzero(np.isfinite(array)) == array.size:
-            array.setflags(write=False)
-            return array
-    return real_array(value, what, dimensions)
-
-
-def _names(names: Sequence[str] | None, count: int, what: str, prefix: str) -> tuple[str, ...]:
-    return _numbered(count, what, prefix) if names is None else signal_names(names, count, what, prefix)
-
-
-@cache
-def _numbered(count: int, what: str, prefix: str) -> tuple[str, ...]:
-    return signal_names(None, count, what, prefix)
-
-
-def _checked(A: ArrayLike, B: ArrayLike, C: ArrayLike, D: ArrayLike | None) -> Matrices:
-    a, b, c = _array(A, "A", 2), _array(B, "B", 2), _array(C, "C", 2)
-    d = np.zeros((len(c), b.shape[1])) if D is None else _array(D, "D", 2)
-    if not a.size and not b.size and not c.size:
-        return np.zeros((0, 0)), np.zeros((0, d.shape[1])), np.zeros((len(d), 0)), d
-    n, p, m = len(a), len(c), b.shape[1]
-    for name, matrix, shape, rule in (
-        ("A", a, (n, n), "be square"),
-        ("B", b, (n, m), "have as many rows as A"),
-        ("C", c, (p, n), "have as many columns as A"),
-        ("D", d, (p, m), "have the rows of C and the columns of B"),
-    ):
-        if matrix.shape != shape:
-            found, wanted = "×".join(map(str, matrix.shape)), "×".join(map(str, shape))
-            raise InputError(f"{name} is {found}, but must {rule}: {wanted}.")
-    return a, b, c, d
-
-
 def _size(system: System) -> str:
     return "×".join(map(str, system.shape))
-
-
-def _positions(selection: Selection, names: tuple[str, ...]) -> list[int]:
-    everything = range(len(names))
-    if isinstance(selection, slice):
-        return list(everything[selection])
-    items = [selection] if isinstance(selection, int | str | np.integer) else selection
-    for item in items:
-        if isinstance(item, str) and item not in names:
-            raise InputError(f"There is no signal {item!r}; the names are {', '.join(names)}.")
-    return [names.index(item) if isinstance(item, str) else everything[item] for item in items]

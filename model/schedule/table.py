@@ -26,8 +26,9 @@ MAX_PARAMETERS = 2  # The tables of the generated code grow with the power of th
 # algebra.
 DIGITS = 9
 Ranges = Mapping[str, tuple[float, float]]
-_SYSTEMS = ("plant", "sensor", "disturbance")
-_LEVELS = ("u0", "y0", "d0")
+# The fields of `Local` that are systems, and those that give the operating point.
+SYSTEMS = ("plant", "sensor", "disturbance")
+LEVELS = ("u0", "y0", "d0")
 
 
 def checked_ranges(given: Any) -> Ranges:
@@ -82,7 +83,7 @@ class ModelTable:
                     "values."
                 )
         first = by_point[grid.points[0]]
-        for point, key in itertools.product(grid.points, _SYSTEMS):
+        for point, key in itertools.product(grid.points, SYSTEMS):
             if _form(getattr(by_point[point], key)) != _form(getattr(first, key)):
                 raise InputError(
                     f"the {key} at {grid.words(point)} differs from that at {grid.words(grid.points[0])} in "
@@ -98,8 +99,8 @@ class ModelTable:
         """The spreads are those of the nearest model. Its alternatives hold at its own point alone."""
         weights = self.grid.weights(point)
         uncertainty = self.models[int(weights.argmax())].uncertainty
-        found: dict[str, Any] = {key: self._system(key, weights) for key in _SYSTEMS}
-        for key in _LEVELS:
+        found: dict[str, Any] = {key: self._system(key, weights) for key in SYSTEMS}
+        for key in LEVELS:
             given = [getattr(model, key) for model in self.models]
             size = max(len(levels or ()) for levels in given)
             found[key] = (weights @ [levels or [0.0] * size for levels in given]).tolist() if size else None
@@ -126,7 +127,7 @@ class ModelTable:
     def _in_line(self) -> dict[str, list[System]]:
         """The systems that are interpolated in state space. The others are so entry by entry."""
         found = {}
-        for key in _SYSTEMS:
+        for key in SYSTEMS:
             systems = [getattr(model, key) for model in self.models]
             if systems[0] is None or _by_entries(systems):
                 continue

@@ -4,11 +4,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
 from unbraid.model.checks import Numbers, is_list, located, per_signal, real_number, rectangular
 from unbraid.model.errors import InputError
 from unbraid.model.io.convert import convert
+from unbraid.model.lti.delays import same_times
 from unbraid.model.lti.system import System
 
 ENTRY_ERRORS = ("gain", "time_constant", "delay")
@@ -135,6 +134,6 @@ def _model(given: Any, number: int, plant: System, values: Mapping[str, Any]) ->
                 f"it is {model.shape[0]}×{model.shape[1]}, and the plant is {plant.shape[0]}×"
                 f"{plant.shape[1]}. Give it the plant's outputs and inputs, in the same order."
             )
-        if not np.isclose(model.dt, plant.dt, rtol=1e-9, atol=0):
+        if not same_times(model.dt, plant.dt):
             raise InputError(f"it has dt = {model.dt:g}, and the plant has {plant.dt:g}. Make them agree.")
     return model.named(plant.inputs, plant.outputs)

@@ -7,10 +7,11 @@ import numpy as np
 
 from unbraid.model.exact.rational import Poly, X, to_float
 from unbraid.model.lti import loop
+from unbraid.model.lti.delays import split_samples
 from unbraid.model.lti.family import Family
 from unbraid.model.lti.matrices import Array, rest_point
 from unbraid.model.lti.stability import lasting, rates
-from unbraid.model.lti.system import System, split_samples
+from unbraid.model.lti.system import System
 from unbraid.model.problem import Problem
 from unbraid.model.uncertainty.plant_set import Member, PlantSet
 

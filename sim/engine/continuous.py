@@ -13,9 +13,10 @@ import scipy.linalg as la
 
 from unbraid.model.errors import UnsupportedError
 from unbraid.model.lti import matrices
+from unbraid.model.lti.delays import split_samples
 from unbraid.model.lti.diagram import delayed_copies, diagram
 from unbraid.model.lti.matrices import Array, block_diag
-from unbraid.model.lti.system import System, split_samples
+from unbraid.model.lti.system import System
 from unbraid.model.program import Builder, Kind, Program
 from unbraid.model.section import Section
 

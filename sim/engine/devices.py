@@ -8,8 +8,8 @@ from itertools import pairwise
 import numpy as np
 
 from unbraid.model.errors import InputError
+from unbraid.model.lti.delays import split_samples
 from unbraid.model.lti.matrices import Array
-from unbraid.model.lti.system import split_samples
 from unbraid.model.nonlinear import NonlinearPlant
 from unbraid.model.program import Builder, Kind, Program
 

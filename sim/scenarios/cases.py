@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from unbraid.model.checks import located
 from unbraid.model.errors import InputError
+from unbraid.model.problem.scenarios import scenario_signals
 from unbraid.model.scenario import EVENTS, Scenario
 from unbraid.sim.loops import Loop
 from unbraid.sim.scenarios.plan import Plan, step_plan
@@ -19,7 +20,7 @@ def plans(
     p = problem.plant.shape[0]
     for scenario in scenarios:
         problem.check_scenario(scenario)
-        references, disturbances = problem.scenario_signals(scenario)
+        references, disturbances = scenario_signals(scenario, problem.plant, problem.disturbance)
         scripted = any(references + disturbances) or any(getattr(scenario, key) for key in EVENTS)
         if scripted:
             used = [k for k, terms in enumerate(disturbances) if terms]

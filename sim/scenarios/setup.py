@@ -18,6 +18,7 @@ from unbraid.model.lti.stability import is_stable, rates
 from unbraid.model.lti.system import System
 from unbraid.model.nonlinear import NonlinearPlant
 from unbraid.model.problem import Problem
+from unbraid.model.problem.scenarios import scenario_events, sensor_errors
 from unbraid.model.program import Program
 from unbraid.model.scenario import EVENTS, Scenario
 from unbraid.model.schedule.grid import Point
@@ -134,7 +135,9 @@ class Setup:
     @cached_property
     def operator(self) -> Operator:
         problem, scenario = self.loop.problem, self.scenario
-        events = problem.scenario_events(scenario) if any(getattr(scenario, key) for key in EVENTS) else {}
+        events = (
+            scenario_events(scenario, problem.plant) if any(getattr(scenario, key) for key in EVENTS) else {}
+        )
         return Operator.of(
             events, problem.operating_point[2], self.loop.program if events and self.sample_time else None
         )
@@ -371,7 +374,7 @@ class Setup:
 
     @cached_property
     def _sensor_errors(self) -> tuple[Array, Array]:
-        return self.loop.problem.sensor_errors(self.scenario)
+        return sensor_errors(self.scenario, self.loop.problem.measured_plant.shape[0])
 
     def _program(self, step: float) -> Program:
         y0, z0, u0 = self.loop.problem.operating_point

@@ -8,9 +8,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from unbraid.model.lti import matrices
+from unbraid.model.lti.delays import split_samples
 from unbraid.model.lti.diagram import diagram
 from unbraid.model.lti.matrices import Array
-from unbraid.model.lti.system import System, split_samples
+from unbraid.model.lti.system import System
 from unbraid.model.program import Builder, Kind, Program
 from unbraid.sim.engine.continuous import applied_inputs
 from unbraid.sim.scenarios.setup import Setup

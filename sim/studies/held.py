@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from unbraid.model.lti import matrices
+from unbraid.model.lti.delays import split_samples
 from unbraid.model.lti.matrices import Array
-from unbraid.model.lti.system import split_samples
 from unbraid.model.program import Builder, Kind, Program
 from unbraid.sim.studies.stack import Stack, exponentials, shared
 

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from unbraid.model.lti import matrices
+from unbraid.model.lti.delays import split_samples
 from unbraid.model.lti.matrices import Array
 from unbraid.model.lti.sampling import delay_paths
-from unbraid.model.lti.system import System, split_samples
+from unbraid.model.lti.system import System
 
 # Under this norm, so many terms of the exponential series reach round-off.
 SERIES_NORM, SERIES_TERMS = 0.25, 11

@@ -12,9 +12,10 @@ from unbraid.model.exact.rational import to_float
 from unbraid.model.exact.state_space import entries_of, realize
 from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.lti import loop
+from unbraid.model.lti.delays import split_samples
 from unbraid.model.lti.sampling import as_measured
 from unbraid.model.lti.stability import is_stable
-from unbraid.model.lti.system import System, split_samples
+from unbraid.model.lti.system import System
 from unbraid.model.problem import Problem
 from unbraid.model.uncertainty.description import Uncertainty
 from unbraid.model.uncertainty.plant_set import Member, PlantSet

@@ -12,6 +12,7 @@ from unbraid.model.io.datafiles import SUFFIXES
 from unbraid.model.io.plantfile import read_plant_file
 from unbraid.model.nonlinear import NonlinearPlant
 from unbraid.model.problem import Problem
+from unbraid.model.problem.tabulated import problem_of_table
 from unbraid.model.schedule.table import MAX_PARAMETERS, ModelTable
 from unbraid.synth.methods.table import method_named
 
@@ -99,7 +100,7 @@ def scheduled(models: Mapping[Any, Any], over: str | Sequence[str], **keywords: 
         "inputs": first.plant.inputs,
         "outputs": first.plant.outputs,
     }
-    return Problem.of_table(table, **defaults | keywords)
+    return problem_of_table(table, **defaults | keywords)
 
 
 def as_problem(source: Any, **settings: Any) -> Problem:

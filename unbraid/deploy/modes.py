@@ -6,6 +6,7 @@ from dataclasses import replace
 from unbraid.codegen.lowering.anti_windup import GOVERNED_SCHEMES, workable
 from unbraid.model.errors import DesignError, UnsupportedError
 from unbraid.model.problem import Problem
+from unbraid.model.problem.manual import in_manual
 from unbraid.model.showing.progress import counted
 from unbraid.results.design import Design, ManualMode
 from unbraid.synth.analysis.pairing import pairing
@@ -54,7 +55,7 @@ def _mode(design: Design, j: int, let_go: int | None, designer: Callable[[Proble
     if output and len(problem.plant.outputs) == 1:
         return ManualMode(let_go=output, reason="No other output is controlled.")
     try:
-        return ManualMode(let_go=output, design=designer(problem.in_manual(j, let_go, design.sample_time)))
+        return ManualMode(let_go=output, design=designer(in_manual(problem, j, let_go, design.sample_time)))
     except DesignError as error:
         # What follows the first sentence is advice for a plant file of this part alone.
         return ManualMode(let_go=output, reason=f"{str(error).partition('. ')[0].rstrip('.')}.")

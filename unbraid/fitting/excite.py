@@ -12,14 +12,15 @@ import numpy as np
 
 from unbraid.fitting.plant_text import WIDTH, one_line
 from unbraid.ident.excitation import Pace, response, sequence_length, signs
-from unbraid.model.checks import Numbers, is_list, one_of, per_signal, real_number, signal_names
+from unbraid.model.checks import Numbers, is_list, per_signal, real_number, signal_names
 from unbraid.model.errors import InputError
 from unbraid.model.io.convert import MAX_SIGNALS
 from unbraid.model.io.plantfile import read_plant_file
 from unbraid.model.io.spreadsheet import csv_line
 from unbraid.model.lti.matrices import Array
-from unbraid.model.problem import SECONDS, Problem
+from unbraid.model.problem import Problem
 from unbraid.model.showing.display import Shown
+from unbraid.model.time_units import time_unit_named
 from unbraid.sim.scenarios.plan import rounded_down
 from unbraid.storage.folder import write_files
 
@@ -158,7 +159,7 @@ def excite(
     """
     if isinstance(model, os.PathLike) or (isinstance(model, str) and Path(model).suffix[1:].isalpha()):
         model = read_plant_file(Path(model))
-    unit = None if time_unit is None else one_of(time_unit, tuple(SECONDS), "time_unit")
+    unit = None if time_unit is None else time_unit_named(time_unit)
     problem = model if model is None or isinstance(model, Problem) else Problem(model, time_unit=unit or "s")
     if problem:
         if unit not in (None, problem.time_unit):

@@ -21,6 +21,7 @@ from unbraid.model.io.plantfile import from_tables, to_tables
 from unbraid.model.io.textfile import read_text
 from unbraid.model.lti.system import System
 from unbraid.model.problem import Problem
+from unbraid.model.problem.manual import in_manual
 from unbraid.model.schedule.alignment import have_one_form
 from unbraid.model.schedule.controller import ScheduledController
 from unbraid.model.schedule.grid import Grid
@@ -280,7 +281,7 @@ def _modes(document: dict[str, Any], problem: Problem) -> dict[str, ManualMode]:
         let_go, own = None if table["let_go"] is None else plant.outputs.index(table["let_go"]), None
         if table["design"]:
             with located(f"With {name!r} in manual"):
-                own = _design(table["design"], problem.in_manual(j, let_go, document["sample_time"]))
+                own = _design(table["design"], in_manual(problem, j, let_go, document["sample_time"]))
             if own.sample_time != document["sample_time"]:
                 raise InputError("a manual mode has another sample time. Run `unbraid design` again.")
         modes[name] = ManualMode(let_go=table["let_go"], design=own, reason=str(table["reason"]))

@@ -28,8 +28,9 @@ from unbraid.model.exact.syntax.values import (
     number,
     objects,
 )
+from unbraid.model.lti.delays import same_times
 from unbraid.model.lti.matrices import Array
-from unbraid.model.lti.system import System, same_times
+from unbraid.model.lti.system import System
 
 # These only describe a system. All but the first two are ignored.
 LABELS = (

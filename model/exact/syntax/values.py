@@ -16,8 +16,9 @@ from unbraid.model.exact.rational import ONE, Exact, X, exact, to_float
 from unbraid.model.exact.state_space import entries_of, realize
 from unbraid.model.exact.syntax.limits import MAX_POWER_OF_TEN
 from unbraid.model.exact.transfer import TransferMatrix
+from unbraid.model.lti.delays import same_times
 from unbraid.model.lti.matrices import Array
-from unbraid.model.lti.system import System, same_times
+from unbraid.model.lti.system import System
 
 DELAYS = ("InputDelay", "OutputDelay", "IODelay")
 ZERO, UNIT = Entry(), Entry.of(1)

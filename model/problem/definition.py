@@ -15,10 +15,7 @@ import numpy as np
 from unbraid.model.checks import (
     Numbers,
     input_limits,
-    is_list,
     located,
-    one_of,
-    per_signal,
     signal_names,
     suggestion,
 )
@@ -31,21 +28,31 @@ from unbraid.model.io.ideal_pid import as_controller
 from unbraid.model.io.model_table import check_can_vary, models, parameter_values
 from unbraid.model.lti.diagram import added, diagram
 from unbraid.model.lti.matrices import Array, block_diag, rest_point
-from unbraid.model.lti.negligible import without_negligible_lags
 from unbraid.model.lti.stability import is_stable
 from unbraid.model.lti.system import System
-from unbraid.model.scenario import EVENTS, Periods, Scenario, StudyPlan, in_order, parameter_factors
+from unbraid.model.problem.fields import (
+    at_outputs,
+    check_new_selection,
+    checked_settings,
+    disturbance_fields,
+    levels,
+    units,
+)
+from unbraid.model.problem.scenarios import check_courses, scenario_events, scenario_signals, sensor_errors
+from unbraid.model.problem.simplification import as_written, simplified
+from unbraid.model.scenario import Scenario, StudyPlan, parameter_factors
 from unbraid.model.schedule.grid import Point, in_words
-from unbraid.model.schedule.table import Local, ModelTable, checked_ranges
-from unbraid.model.selection import PER_SIGNAL, Selection, chosen_names, named_signals, part_of
+from unbraid.model.schedule.table import SYSTEMS, Local, ModelTable, checked_ranges
+from unbraid.model.selection import (
+    Selection,
+    with_input_as_disturbance,
+)
 from unbraid.model.settings import Options, Target
-from unbraid.model.signals import Signal
+from unbraid.model.time_units import time_unit_named
 from unbraid.model.uncertainty.description import Uncertainty
 
-_TIME_UNITS = {"sec": "s", "second": "s", "minute": "min", "hour": "h", "hr": "h"}
 # Noise of 1% of its range does not wear a valve out, and is about what an operator takes for a quiet trend.
 NOISE_SHARE = 0.01
-SECONDS = {"s": 1.0, "ms": 1e-3, "min": 60.0, "h": 3600.0}
 # The name prefixes those of files and of C symbols, which tools limit in length.
 MAX_IDENTIFIER_LENGTH = 64
 
@@ -158,36 +165,20 @@ class Problem:
             if not isinstance(text := getattr(self, key), str):
                 raise InputError(f"{key} must be text in quotes; got {reprlib.repr(text)}.")
         values = parameter_values(self.parameters)
-        written = {"G": self.plant, "sensor": self.sensor, "Gd": self.disturbance}
         plant = convert(self.plant, "G", parameters=values)
         if not all(plant.shape):
             raise InputError("The plant needs at least one input and one output.")
-        checked: dict[str, Any] = {
-            "plant": plant,
-            "time_unit": time_unit_named(self.time_unit),
-        }
-        checked["options"], checked["target"] = self._checked_settings(plant)
+        checked: dict[str, Any] = {"plant": plant, "time_unit": time_unit_named(self.time_unit)}
+        checked["options"], checked["target"] = checked_settings(self.options, self.target, plant)
         if values and not self._table and not isinstance(self.plant, System):
-            checked["_table"] = {key: part for key, part in written.items() if part is not None}
-        for key, label, axis in (("sensor", "sensor", 1), ("disturbance", "Gd", 0)):
-            if (given := getattr(self, key)) is not None:
-                checked[key] = part = convert(given, label, plant.dt, values)
-                if part.shape[axis] != plant.shape[0]:
-                    side = ("rows", "columns")[axis]
-                    raise InputError(
-                        f"{label} has {part.shape[axis]} {side}; give it one per output ({plant.shape[0]})."
-                    )
-        for key, signal, count in (("u0", "input", plant.shape[1]), ("y0", "output", plant.shape[0])):
-            if (given := getattr(self, key)) is not None:
-                checked[key] = per_signal(given, count, key, signal)
-        for key, count in (("input_units", plant.shape[1]), ("output_units", plant.shape[0])):
-            if (units := getattr(self, key)) is not None:
-                if not is_list(units) or [type(unit) for unit in units] != [str] * count:
-                    raise InputError(
-                        f'{key} must be a list of {count} texts, such as "kg/h". Use "" for none.'
-                    )
-                checked[key] = tuple(units)
-        checked |= self._checked_disturbances(checked.get("disturbance"))
+            checked["_table"] = _model_keys(self.plant, self.sensor, self.disturbance)
+        checked["sensor"] = at_outputs(self.sensor, "sensor", "columns", plant, values)
+        checked["disturbance"] = load = at_outputs(self.disturbance, "Gd", "rows", plant, values)
+        p, m = plant.shape
+        checked["u0"], checked["y0"] = levels(self.u0, m, "u0", "input"), levels(self.y0, p, "y0", "output")
+        checked["input_units"] = units(self.input_units, m, "input_units")
+        checked["output_units"] = units(self.output_units, p, "output_units")
+        checked |= disturbance_fields(load, self.disturbance_names, self.measured, self.d0)
         if self.controller is not None:
             checked["controller"] = as_controller(self.controller, "K", parameters=values)
         for key, value in checked.items():
@@ -201,38 +192,23 @@ class Problem:
             for scenario in self.scenarios:
                 self.check_scenario(scenario)
 
-    def _checked_settings(self, plant: System) -> tuple[Options, Target]:
-        outputs = chosen_names(self.options.outputs, plant.outputs, "outputs")
-        inputs = chosen_names(self.options.inputs, plant.inputs, "inputs")
-        options, target = replace(self.options, outputs=outputs, inputs=inputs), self.target
-        if not (outputs or inputs):
-            return options._checked(plant), target._checked(plant)
-        # They are checked on the selected part. A list stays as it is given, for either set of signals.
-        chosen = Selection.of(plant, outputs, inputs)
-        part = plant[chosen.outputs, chosen.inputs]
-        return (
-            replace(replace(options, **chosen.settings(options))._checked(part), **_per_signal(options)),
-            replace(replace(target, **chosen.settings(target))._checked(part), **_per_signal(target)),
-        )
+    def _simplify(self) -> None:
+        """Files store the plant as it was written, so this is done and reported on each load."""
+        written = as_written(self.plant)
+        plant, notes = simplified(written, self.time_unit, self.least_decay_rate)
+        object.__setattr__(self, "plant", plant)
+        object.__setattr__(self, "simplifications", notes)
+        if not self.parameters and not self._models:
+            keys = _model_keys(written, self.sensor, self.disturbance) if notes else {}
+            object.__setattr__(self, "_table", keys)
 
-    def _checked_disturbances(self, load: System | None) -> dict[str, Any]:
-        if load is None:
-            if self.disturbance_names is None and self.d0 is None and not self.measured:
-                return {}
-            raise InputError(
-                "disturbances, measured and d0 need a model of how the disturbances act. Give Gd, or Bd "
-                "beside B."
-            )
-        count, given = load.shape[1], self.disturbance_names
-        if given is None and load.inputs != signal_names(None, count, "inputs", "u"):
-            given = load.inputs
-        names = signal_names(given, count, "disturbances", "d")
-        return {
-            "disturbance": load.named(names) if given else load,
-            "disturbance_names": None if given is None else names,
-            "measured": named_signals(self.measured, names, "measured"),
-            "d0": None if self.d0 is None else per_signal(self.d0, count, "d0", "disturbance"),
-        }
+    def _check_uncertainty(self, values: Mapping[str, Any]) -> None:
+        if not isinstance(self.uncertainty, Uncertainty):
+            raise InputError("uncertainty must be an unbraid.Uncertainty, such as Uncertainty(gain=0.1).")
+        with located("[uncertainty]"):
+            checked = self.uncertainty._checked(self.plant, (self.sensor or self.plant).shape[0], values)
+            self.check_parameters(checked.parameters)
+        object.__setattr__(self, "uncertainty", checked)
 
     def _check_schedule(self) -> None:
         object.__setattr__(self, "schedule", checked_ranges(self.schedule))
@@ -282,19 +258,10 @@ class Problem:
                 raise InputError(f"There is no setting {key!r}. {suggestion(key, design_keys + target_keys)}")
         if self._whole and settings.keys() & {"outputs", "inputs"}:
             return self.unselected.updated(**settings)
-        self._check_new_selection(settings)
+        check_new_selection(settings, self.options, self.target, self.plant)
         design = {key: value for key, value in settings.items() if key in design_keys}
         target = {key: value for key, value in settings.items() if key in target_keys}
         return replace(self, options=replace(self.options, **design), target=replace(self.target, **target))
-
-    def _check_new_selection(self, settings: Mapping[str, Any]) -> None:
-        """A list for the signals that were selected so far must not pass on to others."""
-        for key, given in (_per_signal(self.options) | _per_signal(self.target)).items():
-            names = getattr(self.plant, side := PER_SIGNAL[key])
-            if side not in settings or key in settings or not is_list(given) or len(given) == len(names):
-                continue
-            if chosen_names(settings[side], names, side) != getattr(self.options, side):
-                raise InputError(f"{key} is given for the {side} that were selected before. Give it anew.")
 
     @property
     def point(self) -> Point:
@@ -335,76 +302,28 @@ class Problem:
             uncertainty = uncertainty.beside(parts.pop("uncertainty"))
         else:
             systems = models(self._table, self.plant.dt, parameter_values(parameters))
-            parts = dict(zip(("plant", "sensor", "disturbance"), systems, strict=True))
+            parts = dict(zip(SYSTEMS, systems, strict=True))
         parts["plant"] = parts["plant"].named(self.plant.inputs, self.plant.outputs)
         if self._by_hand is not None:
-            own = (
-                parts
-                if self._models
-                else parts | {"u0": self.u0, "d0": self.d0 and np.array(self.d0)[:-1].tolist()}
-            )
-            parts |= _with_input_as_disturbance(own, self._by_hand)
+            if self._models:
+                u0, d0 = parts["u0"], parts["d0"]
+            else:  # The last of this problem's own disturbances is that input already.
+                u0, d0 = self.u0, self.d0 and np.array(self.d0)[:-1].tolist()
+            parts |= with_input_as_disturbance(parts["plant"], parts["disturbance"], u0, d0, self._by_hand)
         fixed: dict[str, Any] = {"schedule": {}, "_models": None, "scenarios": ()}
         return replace(self, **parts, **fixed, parameters=parameters, uncertainty=uncertainty)
 
-    def in_manual(self, by_hand: int, let_go: int | None, sample_time: float) -> "Problem":
-        """Internal. The part that stays in automatic without an input and an output of this selected problem.
-
-        That input is a measured disturbance to it.
-        """
-        (p, m), whole = self.plant.shape, self.unselected
-        rest = Selection((p, m), [i for i in range(p) if i != let_go], [j for j in range(m) if j != by_hand])
-        names = {
-            side: [getattr(self.plant, side)[k] for k in getattr(rest, side)]
-            for side in ("outputs", "inputs")
-        }
-        own: dict[str, Any] = {"method": "auto", "structure": "diagonal", "dof": 2, **names}
-        name, column = self.plant.inputs[by_hand], self.selection.inputs[by_hand]
-        name += " by hand" * (name in self.disturbance_labels)
-        return replace(
-            whole,
-            **_with_input_as_disturbance(whole.local._asdict(), column),
-            disturbance_names=(*self.disturbance_labels, name),
-            measured=(*self.measured, name),
-            scenarios=(),
-            controller=None,
-            options=replace(self.options, **own, **rest.settings(self.options)),
-            target=replace(self.target, manual=False, sample_time=sample_time, **rest.settings(self.target)),
-            _by_hand=column,
-        ).selected
-
     @property
     def is_manual_mode(self) -> bool:
-        """Internal. Whether `in_manual` made it."""
+        """Internal. Whether `manual.in_manual` made it."""
         return self._by_hand is not None
 
     @property
     def local(self) -> Local:
         """Internal. The model as an entry of a table."""
-        plant, levels = _as_written(self.plant), [self.u0, self.y0, self.d0]
-        u0, y0, d0 = (None if given is None else np.atleast_1d(given).tolist() for given in levels)
-        return Local(plant, self.sensor, self.disturbance, u0, y0, d0, self.uncertainty)
-
-    @classmethod
-    def of_table(cls, table: ModelTable, **keywords: Any) -> "Problem":
-        """Internal. By default the schedule spans the table, and starts at the model in its middle."""
-        names, given = table.grid.names, keywords.pop("parameters", {})
-        parameters = {
-            **given,
-            **{name: at for name, at in table.grid.named(table.middle).items() if name not in given},
-        }
-        for name in names:
-            check_can_vary(name, parameters)
-        values = parameter_values(parameters)
-        parts = table.at(tuple(to_float(values[name]) for name in names))._asdict()
-        del parts["uncertainty"]  # Each point gets that of its own model.
-        parts["plant"] = parts["plant"].named(keywords.pop("inputs", None), keywords.pop("outputs", None))
-        schedule = table.grid.ranges | dict(keywords.pop("schedule", {}))
-        if len(schedule) > len(names):
-            raise InputError(f"The models vary with {' and '.join(names)}. Schedule no other parameter.")
-        if doubled := [key for key in parts if keywords.pop(key, None) is not None]:
-            raise InputError(f"{doubled[0]} changes with the schedule. Give it with each of the models.")
-        return cls(**parts, parameters=parameters, schedule=schedule, _models=table, **keywords)
+        at_rest = self.u0, self.y0, self.d0
+        u0, y0, d0 = (None if given is None else np.atleast_1d(given).tolist() for given in at_rest)
+        return Local(as_written(self.plant), self.sensor, self.disturbance, u0, y0, d0, self.uncertainty)
 
     @property
     def disturbance_labels(self) -> tuple[str, ...]:
@@ -474,7 +393,7 @@ class Problem:
     def _selected_systems(self, whole: "Problem") -> dict[str, Any]:
         chosen = self.selection
         return {
-            "plant": chosen.plant(_as_written(whole.plant)),
+            "plant": chosen.plant(as_written(whole.plant)),
             "sensor": chosen.sensor(whole.sensor),
             "disturbance": chosen.disturbance(whole.disturbance),
         }
@@ -495,28 +414,6 @@ class Problem:
             f"{self.name}: {m} inputs ({', '.join(plant.inputs)}), {p} outputs ({', '.join(plant.outputs)}), "
             f"{plant.order} states, {len(plant.delays)} delays, {time}"
         ) + "".join(f", {name} from {low:g} to {high:g}" for name, (low, high) in self.schedule.items())
-
-    def _check_uncertainty(self, values: Mapping[str, Any]) -> None:
-        if not isinstance(self.uncertainty, Uncertainty):
-            raise InputError("uncertainty must be an unbraid.Uncertainty, such as Uncertainty(gain=0.1).")
-        with located("[uncertainty]"):
-            checked = self.uncertainty._checked(self.plant, (self.sensor or self.plant).shape[0], values)
-            self.check_parameters(checked.parameters)
-        object.__setattr__(self, "uncertainty", checked)
-
-    def _simplify(self) -> None:
-        """Files store the plant as it was written, so this is done and reported on each load."""
-        written = _as_written(self.plant)
-        plant, on_lags = without_negligible_lags(written, self.time_unit)
-        plant, on_poles = merged(plant, plant.exact, self.least_decay_rate) if plant.exact else (plant, "")
-        notes = tuple(filter(None, (on_lags, on_poles)))
-        if notes:
-            plant._written = written
-        object.__setattr__(self, "plant", plant)
-        object.__setattr__(self, "simplifications", notes)
-        if not self.parameters and not self._models:
-            parts = {"G": written, "sensor": self.sensor, "Gd": self.disturbance} if notes else {}
-            object.__setattr__(self, "_table", {key: part for key, part in parts.items() if part is not None})
 
     def with_parameters(self, values: Mapping[str, float]) -> "Problem":
         """Internal. The plant, sensor and disturbance alone, built anew with these values of parameters."""
@@ -547,59 +444,13 @@ class Problem:
         if not isinstance(scenario, Scenario):
             raise InputError(f"A Scenario is needed, but this is a {type(scenario).__name__}.")
         with located(f"scenario {scenario.name!r}"):
-            self.scenario_signals(scenario)
+            scenario_signals(scenario, self.plant, self.disturbance)
             self.check_parameters(scenario.parameters)
             parameter_factors(scenario.factors, self.parameters)
-            self._check_course(scenario)
-            self.scenario_events(scenario)
-            self.sensor_errors(scenario)
+            check_courses(scenario, self.schedule, self.plant.outputs)
+            scenario_events(scenario, self.plant)
+            sensor_errors(scenario, (self.sensor or self.plant).shape[0])
             input_limits(scenario, self.plant.shape[1])
-
-    def _check_course(self, scenario: Scenario) -> None:
-        for name, course in scenario.schedule.items():
-            if name not in self.schedule:
-                advice = (
-                    suggestion(name, self.schedule) if self.schedule else "Give its range under [schedule]."
-                )
-                raise InputError(f"schedule has {name!r}, which is not scheduled. {advice}")
-            if name in scenario.parameters:
-                raise InputError(
-                    f"{name} is under both schedule and parameters. Keep the one under schedule."
-                )
-            if isinstance(course, str) and course not in self.plant.outputs:
-                raise InputError(
-                    f"schedule has {name} follow {course!r}, which is no output. "
-                    f"{suggestion(course, self.plant.outputs)}"
-                )
-
-    def scenario_signals(self, scenario: Scenario) -> tuple[list[Signal], list[Signal]]:
-        """Internal. The references and the disturbances, one signal for each."""
-        plant, entry = self.plant, self.disturbance or self.plant
-        references = [f"r{k + 1}" for k in range(plant.shape[0])]
-        numbered = [f"d{k + 1}" for k in range(entry.shape[1])]
-        names = (numbered, entry.inputs) if self.disturbance else (entry.inputs, numbered)
-        return (
-            in_order(scenario.references, "references", plant.outputs, references),
-            in_order(scenario.disturbances, "disturbances", *names),
-        )
-
-    def scenario_events(self, scenario: Scenario) -> dict[str, list[Periods]]:
-        """Internal. For each of `EVENTS`, the periods of each input or output."""
-        found = {}
-        for key, side in EVENTS.items():
-            names = getattr(self.plant, side)
-            numbered = [f"{'u' if side == 'inputs' else 'y'}{k + 1}" for k in range(len(names))]
-            found[key] = in_order(getattr(scenario, key), key, names, numbered)
-        return found
-
-    def sensor_errors(self, scenario: Scenario) -> tuple[Array, Array]:
-        """Internal. The noise and the resolution of each measurement."""
-        count = (self.sensor or self.plant).shape[0]
-        noise, resolution = (
-            np.array(per_signal(0 if given is None else given, count, key, "measurement", least=0))
-            for key, given in (("noise", scenario.noise), ("quantization", scenario.quantization))
-        )
-        return noise, resolution
 
     @cached_property
     def input_limits(self) -> Array:
@@ -663,7 +514,7 @@ class Problem:
         plant, load, m = self.plant, self.disturbance, self.plant.shape[1]
         if load is None:
             both = plant * np.tile(np.eye(m), 2)
-        elif (entries := _as_written(plant).exact) and load.exact and not is_stable(load):
+        elif (entries := as_written(plant).exact) and load.exact and not is_stable(load):
             entries = entries.beside(load.exact)  # Feedback can only reach a pole that is shared.
             both = merged(realize(entries), entries, self.least_decay_rate)[0]
         else:
@@ -687,27 +538,7 @@ class Problem:
         return block_diag(*(np.ones((size, size)) for size in structure)) > 0
 
 
-def _with_input_as_disturbance(model: Mapping[str, Any], column: int) -> dict[str, Any]:
-    """The disturbance and d0 of a model, with a column of its plant after their own."""
-    plant, load = model["plant"], model["disturbance"]
-    more, levels = part_of(plant, range(plant.shape[0]), [column]), np.zeros(load.shape[1] if load else 0)
-    if load:
-        more = realize(load.exact.beside(more.exact)) if load.exact and more.exact else added(load, more)
-    u0 = np.zeros(plant.shape[1]) + (model["u0"] or 0)
-    return {"disturbance": more, "d0": [*(levels + (model["d0"] or 0)).tolist(), float(u0[column])]}
-
-
-def time_unit_named(given: Any) -> str:
-    """The key of `SECONDS` that is meant."""
-    return one_of(
-        _TIME_UNITS.get(str(given).casefold().removesuffix("s"), given), tuple(SECONDS), "time_unit"
-    )
-
-
-def _as_written(plant: System) -> System:
-    return plant._written.named(plant.inputs, plant.outputs) if plant._written else plant
-
-
-def _per_signal(table: Options | Target) -> dict[str, Any]:
-    given = {key: getattr(table, key) for key in PER_SIGNAL if hasattr(table, key)}
-    return {key: tuple(value) if is_list(value) else value for key, value in given.items()}
+def _model_keys(plant: Any, sensor: Any, disturbance: Any) -> dict[str, Any]:
+    """The systems that are given, under their keys in a plant file."""
+    parts = {"G": plant, "sensor": sensor, "Gd": disturbance}
+    return {key: part for key, part in parts.items() if part is not None}
