@@ -10,7 +10,7 @@ from unbraid.model.problem.manual import in_manual
 from unbraid.model.showing.progress import counted
 from unbraid.results.design import Design, ManualMode
 from unbraid.synth.analysis.pairing import pairing
-from unbraid.verify.operation import measured
+from unbraid.verify.whole_design import measured
 
 
 def operated(design: Design, designer: Callable[[Problem], Design]) -> Design:

@@ -5,13 +5,13 @@ import json
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from enum import Enum, auto
 from typing import Any
 
 import numpy as np
 
+from unbraid.deploy.failure import CandidateError, Stage
 from unbraid.deploy.sample_time import SampleTimeSearch
-from unbraid.model.errors import DesignError, InputError, VerificationError
+from unbraid.model.errors import DesignError, InputError
 from unbraid.model.problem import Problem
 from unbraid.model.showing.progress import stage
 from unbraid.model.uncertainty.description import ENTRY_ERRORS
@@ -41,31 +41,6 @@ MAX_PADE_ORDER = 8
 
 Change = dict[str, Any]  # Keys of [design] and [target]. None leaves one out.
 HALVED: Change = {"spreads": 0.5}  # The one change to [uncertainty]. It asks for a better model.
-
-
-class Stage(Enum):
-    """Where a candidate failed."""
-
-    DESIGNED_LOOP = auto()
-    SAMPLING = auto()
-    CODE = auto()
-    UNCERTAINTY = auto()
-
-
-class CandidateError(VerificationError):
-    """A failed check, with what is needed to look for a remedy. The message holds no advice."""
-
-    def __init__(
-        self,
-        message: str,
-        stage: Stage,
-        time_constants: tuple[float, ...],
-        search: SampleTimeSearch | None = None,
-        sample_time: float = 0.0,
-    ) -> None:
-        super().__init__(message)
-        self.stage, self.time_constants = stage, time_constants
-        self.search, self.sample_time = search, sample_time
 
 
 @dataclass

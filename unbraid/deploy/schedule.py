@@ -14,7 +14,7 @@ from unbraid.codegen.lowering.anti_windup import SCHEDULED_SCHEMES, workable
 from unbraid.codegen.lowering.discretize import discretize, discretize_schedule
 from unbraid.codegen.lowering.governor import Governor, greatest_slopes
 from unbraid.deploy.anti_windup_choice import AntiWindupChoice
-from unbraid.deploy.remedies import CandidateError, Stage
+from unbraid.deploy.failure import CandidateError, Stage, sentence
 from unbraid.deploy.sample_time import PREFERRED_CROSS_COUPLING, SampleTimeSearch
 from unbraid.model.problem import Problem
 from unbraid.model.schedule.grid import Point
@@ -52,8 +52,7 @@ def deployed(problem: Problem, made: ScheduledSynthesis, draft: Design) -> Desig
     if design._fault:
         search = choice.searches[check.failed if check.failed in choice.searches else problem.point]
         stage = Stage.CODE if check.failed else Stage.UNCERTAINTY
-        message = f"{design._fault[0].upper()}{design._fault[1:]}."
-        raise CandidateError(message, stage, draft.time_constants, search, draft.sample_time)
+        raise CandidateError(sentence(design._fault), stage, draft.time_constants, search, draft.sample_time)
     if problem.plant.dt or problem.target.sample_time:
         return design
     note = (

@@ -8,9 +8,10 @@ from functools import partial
 from threadpoolctl import threadpool_limits
 
 from unbraid.codegen.lowering.discretize import discretize_feedforward
+from unbraid.deploy.failure import CandidateError, Stage, sentence
 from unbraid.deploy.modes import operated
 from unbraid.deploy.realization_choice import RealizationChoice
-from unbraid.deploy.remedies import Adviser, CandidateError, Stage
+from unbraid.deploy.remedies import Adviser
 from unbraid.deploy.sample_time import PREFERRED_CROSS_COUPLING, SampleTimeSearch
 from unbraid.deploy.schedule import deployed
 from unbraid.model.errors import DesignError, UnsupportedError, VerificationError
@@ -28,9 +29,9 @@ from unbraid.synth.synthesis import APPROXIMATE, EXACT, Synthesis
 from unbraid.verify.designed_loop import designed_fault
 from unbraid.verify.evidence import with_evidence
 from unbraid.verify.generated_code import CodeCheck
-from unbraid.verify.operation import measured
 from unbraid.verify.robustness import set_fault
 from unbraid.verify.sampled_loop import SampledLoopCheck
+from unbraid.verify.whole_design import measured
 
 
 class _NoCandidateError(UnsupportedError):
@@ -81,8 +82,8 @@ def _first(problem: Problem, has_remedy: Callable[[CandidateError], bool]) -> De
     if not (problem.target.manual or problem.target.tracking):
         return design
     design = operated(design, partial(_automatic, has_remedy=lambda _: True))
-    if fault := design._fault:
-        raise CandidateError(f"{fault[0].upper()}{fault[1:]}.", Stage.CODE, design.time_constants)
+    if design._fault:
+        raise CandidateError(sentence(design._fault), Stage.CODE, design.time_constants)
     return design
 
 
@@ -214,9 +215,8 @@ def _verified(problem: Problem, synthesis: Synthesis) -> Design:
         _redesigned=sampled.controller if sampled.redesign else None,
     )
     design = with_evidence(design, sampled, code)
-    if fault := design._fault or "":
-        message = f"{fault[0].upper()}{fault[1:]}."
-        raise CandidateError(message, Stage.UNCERTAINTY, times, search, sampled.sample_time)
+    if design._fault:
+        raise CandidateError(sentence(design._fault), Stage.UNCERTAINTY, times, search, sampled.sample_time)
     return design
 
 

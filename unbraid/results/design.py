@@ -261,7 +261,12 @@ class Design(Shown):
 
     @cached_property
     def _loop(self) -> Loop:
-        program = self._checked_program or self._realization.program(self.problem.target.precision)
+        return self._loop_of(
+            self._checked_program or self._realization.program(self.problem.target.precision)
+        )
+
+    def _loop_of(self, program: Program) -> Loop:
+        """With another program in the place of its code, such as that code without its limits."""
         times = self.margins.response_times or self._code_times  # An unstable loop has none of its own.
         return Loop.from_program(
             self.problem, self.controller, self.sample_time, program, times, self.feedforward, self._scheduled

@@ -32,7 +32,7 @@ from unbraid.sim.margins import Margins
 from unbraid.synth.decouplers.limits import has_dead_time
 from unbraid.synth.methods.pid.blocks import Block, Pid
 from unbraid.synth.methods.table import method_named
-from unbraid.verify.operation import measured
+from unbraid.verify.whole_design import measured
 from unbraid.version import VERSION
 
 FORMAT = 1

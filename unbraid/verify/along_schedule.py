@@ -13,8 +13,8 @@ from unbraid.model.schedule.grid import Grid, Point
 from unbraid.model.showing.progress import counted, stage
 from unbraid.results.design import Design
 from unbraid.results.schedule import Schedule
-from unbraid.sim.loops import Loop
-from unbraid.verify.evidence import Examination, examined, measured_at_one_point, unhonoured, with_evidence
+from unbraid.verify.evidence import unhonoured, with_evidence
+from unbraid.verify.examination import Examination, examined, measured_at_one_point
 from unbraid.verify.moving import Move, moves
 
 # The uncertainty is searched at so many places at most, since each search takes about as long as a design.
@@ -130,19 +130,9 @@ class ScheduleCheck:
 
     @stage("Moving along the schedule")
     def _moves(self) -> list[Move]:
-        design, times = (
-            self.design,
-            [time for one in self.found.values() for time in one.margins.response_times],
-        )
-        loop = Loop.from_program(
-            design.problem,
-            design.controller,
-            design.sample_time,
-            self.program.without_limits(),
-            self.found[self.own].margins.response_times,
-            design.feedforward,
-            self.scheduled,
-        )
+        times = [time for one in self.found.values() for time in one.margins.response_times]
+        design = replace(self.design, margins=self.found[self.own].margins)
+        loop = design._loop_of(self.program.without_limits())
         return list(moves(loop, min(times), max(times)))
 
     def _warnings(self, searched: dict[Point, Design]) -> list[str]:

@@ -1,13 +1,13 @@
 """What the generated code makes of a step of each measured disturbance."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from unbraid.model.program import INT_MAX, Program
 from unbraid.model.scenario import Scenario
 from unbraid.results.design import Design
-from unbraid.sim.loops import Loop
 from unbraid.sim.scenarios.plan import UNIT_STEPS, Step, step_plan
 from unbraid.sim.scenarios.results import Case
 from unbraid.sim.scenarios.running import run_case, until_settled
@@ -56,14 +56,8 @@ def disturbance_findings(design: Design, program: Program) -> tuple[list[str], l
 def _steps(design: Design, program: Program) -> Iterator[tuple[str, float, Case, Case]]:
     """For each disturbance: its name, the size of its step, and the runs with the feedforward and without."""
     problem, p = design.problem, design.problem.plant.shape[0]
-    shared = (
-        problem,
-        design.controller,
-        design.sample_time,
-        program.without_limits(),
-        design.margins.response_times,
-    )
-    told, untold = Loop.from_program(*shared, design.feedforward), Loop.from_program(*shared)
+    unlimited = program.without_limits()
+    told, untold = design._loop_of(unlimited), replace(design, feedforward=None)._loop_of(unlimited)
     for k, (name, column) in enumerate(zip(problem.measured, problem.measured_columns, strict=True)):
         size = 1.0
         if program.precision == "fixed":

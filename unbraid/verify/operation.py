@@ -1,7 +1,6 @@
 """The checks of manual loops and of tracking, on the one program that has all the modes."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,16 +11,14 @@ from unbraid.model.errors import UnsupportedError
 from unbraid.model.lti.matrices import Array
 from unbraid.model.scenario import Scenario
 from unbraid.model.schedule.grid import in_words
-from unbraid.model.showing.progress import stage
-from unbraid.results.design import Design, ManualMode, checked_design
+from unbraid.results.design import Design, ManualMode
 from unbraid.sim.loops import Loop
 from unbraid.sim.scenarios.cases import plans
 from unbraid.sim.scenarios.plan import DELAYS, RESPONSE_TIMES
 from unbraid.sim.scenarios.results import Case
 from unbraid.sim.scenarios.running import run_case
-from unbraid.verify.along_schedule import ScheduleCheck
-from unbraid.verify.evidence import OPERATION_NOTES, measured_at_one_point
 
+MANUAL_NOTE, TRACKING_NOTE = "Manual: without", "Tracking:"  # How the notes begin.
 # The tests meet no limit. In fixed point there is little range to spare, so they move an input by this share
 # of its range, and a reference by this share of y_max.
 MOVE_SHARE = 0.02
@@ -36,35 +33,11 @@ LONGEST_STAGE = 1_500_000  # In samples. Every one is kept, so this bounds the m
 PATIENCE = (1, 3, 9, 27)  # Each stage of a test gets so many times its first length, until the test passes.
 
 
-def measured(design: Design) -> Design:
-    """The same controller, with all that is said of it measured on its plant. It may fail its checks."""
-    if checked_design(design)._fault is not None:
-        return design
-    modes = {
-        name: replace(mode, design=mode.design and measured(mode.design))
-        for name, mode in design.manual_modes.items()
-    }
-    design = replace(design, manual_modes=modes)
-    design = ScheduleCheck(design).judged() if design._scheduled else measured_at_one_point(design)
-    if design._fault or not design._is_operated:
-        return design
-    check = _OperationCheck(design)
-    with stage("Checking manual modes and tracking"):
-        fault = next(check.faults(), "")
-    judged = replace(
-        design, notes=(*design.notes, *check.notes), warnings=(*design.warnings, *check.warnings)
-    )
-    return judged._judged(fault, design._loop.program)
-
-
-@dataclass
-class _OperationCheck:
-    design: Design
-
-    def __post_init__(self) -> None:
+class OperationCheck:
+    def __init__(self, design: Design) -> None:
+        self.design, self.problem = design, design.problem
         self.notes: list[str] = []
         self.warnings: list[str] = []
-        self.problem = self.design.problem
 
     def faults(self) -> Iterator[str]:
         """It gathers the notes and the warnings on its way."""
@@ -108,7 +81,7 @@ class _OperationCheck:
         )
         let_go = f"{mode.let_go!r} is let go" if mode.let_go else "all outputs stay under control"
         self.notes.append(
-            f"{OPERATION_NOTES[0]} {name!r}, {let_go}. A unit move by hand moves {moves} at most, and the "
+            f"{MANUAL_NOTE} {name!r}, {let_go}. A unit move by hand moves {moves} at most, and the "
             f"peak sensitivity is {own.sampled_sensitivity:.2f}."
         )
 
@@ -133,7 +106,7 @@ class _OperationCheck:
         if len(lost) < len(names):
             which = "any other" if lost else "any one"
             self.notes.append(
-                f"{OPERATION_NOTES[1]} with {which} actuator stuck, the loop is stable, and it settles once "
+                f"{TRACKING_NOTE} with {which} actuator stuck, the loop is stable, and it settles once "
                 "that is released."
             )
 
@@ -151,10 +124,8 @@ class _OperationCheck:
 
         None if it does not end at its references, or if the `kept` outputs are not there before the release.
         """
-        dt, times = (
-            self.design.sample_time,
-            (*self.design.margins.response_times, *own.margins.response_times),
-        )
+        dt = self.design.sample_time
+        times = (*self.design.margins.response_times, *own.margins.response_times)
         span = RESPONSE_TIMES * max(times) + DELAYS * self.problem.plant.delays.max(initial=0)
         for factor in PATIENCE:
             steps = round(factor * span / dt)
@@ -177,18 +148,7 @@ class _OperationCheck:
 
     @cached_property
     def _loop(self) -> Loop:
-        design = self.design
-        program = design._loop.program.without_limits()
-        times = design.margins.response_times
-        return Loop.from_program(
-            self.problem,
-            design.controller,
-            design.sample_time,
-            program,
-            times,
-            design.feedforward,
-            design._scheduled,
-        )
+        return self.design._loop_of(self.design._loop.program.without_limits())
 
     @property
     def _places(self) -> list[dict[str, float]]:
