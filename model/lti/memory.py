@@ -39,7 +39,7 @@ def remembered(function: Callable[_P, _R]) -> Callable[_P, _R]:
                 kept.move_to_end(key)
                 return kept[key]  # type: ignore[no-any-return]
         # The round-off of a threaded sum would make the result depend on who asked first.
-        with _LIBRARIES.limit(limits=1, user_api="blas"):
+        with single_threaded():
             result = function(*arguments, **keywords)
         with _LOCK:
             kept[key] = result
@@ -48,6 +48,11 @@ def remembered(function: Callable[_P, _R]) -> Callable[_P, _R]:
         return result
 
     return recalled
+
+
+def single_threaded() -> Any:
+    """A context in which no sum's order depends on the number of cores. The optimiser magnifies round-off."""
+    return _LIBRARIES.limit(limits=1, user_api="blas")
 
 
 def forget() -> None:

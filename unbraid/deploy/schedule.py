@@ -19,7 +19,6 @@ from unbraid.deploy.sample_time import PREFERRED_CROSS_COUPLING, SampleTimeSearc
 from unbraid.model.problem import Problem
 from unbraid.model.schedule.grid import Point
 from unbraid.results.design import Design
-from unbraid.sim.margins import margins
 from unbraid.synth.schedule.refinement import ScheduledSynthesis
 from unbraid.synth.synthesis import APPROXIMATE
 from unbraid.verify.along_schedule import ScheduleCheck
@@ -44,7 +43,7 @@ def deployed(problem: Problem, made: ScheduledSynthesis, draft: Design) -> Desig
             sample_time=first.sample_time,
             discretization=first.discretization,
         )
-        check = _first_sound(choice.protected(draft, sampled))
+        check = _first_sound(choice.protected(draft, sampled), choice.loops)
         if not check.failed or check.failed in choice.searches:
             break
         choice.add(check.failed)
@@ -64,17 +63,17 @@ def deployed(problem: Problem, made: ScheduledSynthesis, draft: Design) -> Desig
     return replace(design, notes=(note, *design.notes))._judged("", design._checked_program)
 
 
-def _first_sound(drafts: Iterator[Design]) -> ScheduleCheck:
+def _first_sound(drafts: Iterator[Design], loops: dict[Point, SampledLoopCheck]) -> ScheduleCheck:
     """The first that passes with little round-off; else the first that passes; else the first."""
     checks = []
     for draft in drafts:
-        shared = ScheduleCheck(replace(draft, realization="shared"))
+        shared = ScheduleCheck(replace(draft, realization="shared"), loops)
         checks.append(shared)
         if _rounding_error(shared) <= WARNED_ROUNDING:
             return shared
         if shared.failed and not shared.found[shared.failed].code:  # The arithmetic is not to blame.
             break
-        checks.append(ScheduleCheck(replace(draft, realization="plain")))
+        checks.append(ScheduleCheck(replace(draft, realization="plain"), loops))
         if not (shared.failed and checks[-1].failed):
             return min(checks[-2:], key=_rounding_error)
     return checks[0]
@@ -90,25 +89,23 @@ class _Choice:
     """Holds the places at which the choices are made."""
 
     def __init__(self, problem: Problem, made: ScheduledSynthesis) -> None:
-        self.problem, self.schedule, self.times = (
-            problem,
-            made.schedule,
-            made.nominal.synthesis.time_constants,
-        )
+        self.problem, self.schedule = problem, made.schedule
+        self.times = made.nominal.synthesis.time_constants
         self.searches: dict[Point, SampleTimeSearch] = {}
+        self.loops: dict[Point, SampledLoopCheck] = {}  # Also at the places that were only verified.
 
     def add(self, point: Point) -> None:
         problem, controller = self.problem.at(point), self.schedule.controller(point)
         if problem.target.discretization == "exact" and not problem.plant.dt:
             problem = problem.updated(discretization="auto")
-        found = margins(problem, controller)
-        if fault := designed_fault(problem, controller, found, APPROXIMATE):
+        self.loops[point] = checks = SampledLoopCheck.of(problem, controller)
+        if fault := designed_fault(problem, controller, checks.margins, APPROXIMATE):
             raise CandidateError(
                 f"At {self.schedule.grid.words(point)}, the designed loop {fault}.",
                 Stage.DESIGNED_LOOP,
                 self.times,
             )
-        self.searches[point] = SampleTimeSearch(SampledLoopCheck(problem, controller, found))
+        self.searches[point] = SampleTimeSearch(checks)
 
     def sampling(self) -> dict[Point, SampledLoop]:
         """At the shortest sample time that any place needs, by the method whose worst place is best."""

@@ -5,8 +5,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from threadpoolctl import threadpool_limits
-
 from unbraid.codegen.lowering.discretize import discretize_feedforward
 from unbraid.deploy.failure import CandidateError, Stage, sentence
 from unbraid.deploy.modes import operated
@@ -15,12 +13,13 @@ from unbraid.deploy.remedies import Adviser
 from unbraid.deploy.sample_time import PREFERRED_CROSS_COUPLING, SampleTimeSearch
 from unbraid.deploy.schedule import deployed
 from unbraid.model.errors import DesignError, UnsupportedError, VerificationError
+from unbraid.model.lti.memory import single_threaded
 from unbraid.model.lti.system import System
 from unbraid.model.problem import Problem
 from unbraid.model.showing.equations import equations
 from unbraid.model.showing.progress import stage
 from unbraid.results.design import Design
-from unbraid.sim.margins import Margins, margins
+from unbraid.sim.margins import Margins
 from unbraid.synth.feedforward import feedforward
 from unbraid.synth.methods.candidates import synthesize
 from unbraid.synth.methods.table import method_named
@@ -42,8 +41,7 @@ def first_verified(problem: Problem) -> Design:
     """The first candidate that passes. If none does, the first failure is raised, with a tried remedy."""
     adviser = Adviser(problem, without_advice)
     try:
-        # The order of a threaded sum depends on the number of cores, and the optimiser magnifies round-off.
-        with threadpool_limits(1, "blas"):
+        with single_threaded():
             return _first(problem, adviser.target_passes)
     except CandidateError as error:
         raise VerificationError(f"{error} {adviser.advice(error)}".rstrip()) from None
@@ -53,7 +51,7 @@ def first_verified(problem: Problem) -> Design:
 
 def without_advice(problem: Problem) -> Design:
     """As `first_verified`, but a failure is raised at once."""
-    with threadpool_limits(1, "blas"):
+    with single_threaded():
         return _first(problem, lambda _: True)
 
 
@@ -168,13 +166,12 @@ def _draft(problem: Problem, synthesis: Synthesis) -> Design:
 
 def _verified(problem: Problem, synthesis: Synthesis) -> Design:
     plant, times, controller = problem.plant, synthesis.time_constants, _named(problem, synthesis.controller)
-    found = margins(problem, controller)
-    if fault := designed_fault(problem, controller, found, synthesis.max_interaction):
+    checks = SampledLoopCheck.of(problem, controller)
+    if fault := designed_fault(problem, controller, checks.margins, synthesis.max_interaction):
         lead = "The designed loop"
         if synthesis.max_interaction == APPROXIMATE:
             lead = "Designed on a Padé model, the loop with the true delays"
         raise CandidateError(f"{lead} {fault}.", Stage.DESIGNED_LOOP, times)
-    checks = SampledLoopCheck(problem, controller, found)
     search = SampleTimeSearch(checks)
     notes = list(synthesis.notes)
     if given := plant.dt or problem.target.sample_time:
@@ -206,7 +203,7 @@ def _verified(problem: Problem, synthesis: Synthesis) -> Design:
         _draft(problem, replace(synthesis, notes=tuple(notes))),
         controller=controller,
         feedforward=forward,
-        margins=found,
+        margins=checks.margins,
         sample_time=sampled.sample_time,
         discretization=sampled.discretization,
         realization=code.realization.form,

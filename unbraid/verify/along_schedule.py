@@ -16,15 +16,20 @@ from unbraid.results.schedule import Schedule
 from unbraid.verify.evidence import unhonoured, with_evidence
 from unbraid.verify.examination import Examination, examined, measured_at_one_point
 from unbraid.verify.moving import Move, moves
+from unbraid.verify.sampled_loop import SampledLoopCheck
 
 # The uncertainty is searched at so many places at most, since each search takes about as long as a design.
 MAX_SEARCHED = 12
 
 
 class ScheduleCheck:
-    """`failed` has the place of the first check that fails with the parameters standing still."""
+    """`failed` has the place of the first check that fails with the parameters standing still.
 
-    def __init__(self, design: Design) -> None:
+    `loops` has the checks that were begun at some places, whatever the anti-windup and the arithmetic. It
+    gets those of the other places, so that the next choice for the same schedule need not repeat them.
+    """
+
+    def __init__(self, design: Design, loops: dict[Point, SampledLoopCheck]) -> None:
         assert design._scheduled
         self.design, self.scheduled, self.grid = design, design._scheduled, design._scheduled.grid
         self.program: Program = design._realization.program(design.problem.target.precision)
@@ -43,7 +48,10 @@ class ScheduleCheck:
         for point in counted(
             "Checking places", dict.fromkeys([*self.ends, *self.grid.centres, *self.grid.points])
         ):
-            self.found[point] = examined(self.frozen(point), saturating=point in self.ends)
+            frozen = self.frozen(point)
+            if point not in loops:
+                loops[point] = SampledLoopCheck.of(frozen.problem, frozen.controller)
+            self.found[point] = examined(frozen, loops[point], saturating=point in self.ends)
             if self.found[point].fault:
                 self.failed = point
                 break

@@ -9,7 +9,7 @@ import numpy as np
 from unbraid.model.errors import DesignError, InputError
 from unbraid.model.showing.equations import equations
 from unbraid.results.design import Design
-from unbraid.sim.margins import Margins, margins
+from unbraid.sim.margins import Margins
 from unbraid.synth.methods.pid.blocks import Block, Pid
 from unbraid.synth.methods.table import method_named
 from unbraid.synth.synthesis import APPROXIMATE
@@ -55,17 +55,20 @@ class Examination(NamedTuple):
     fault: str
 
 
-def examined(design: Design, *, saturating: bool = True) -> Examination:
-    """The checks of a design with no schedule, on its model. Without `saturating`, no step meets a limit."""
-    problem, controller = design.problem, design.controller
-    found = margins(problem, controller)
+def examined(
+    design: Design, checks: SampledLoopCheck | None = None, *, saturating: bool = True
+) -> Examination:
+    """The checks of a design with no schedule, on its model. Without `saturating`, no step meets a limit.
+
+    `checks` are those of its problem and controller, if they have been begun already.
+    """
+    checks = checks or SampledLoopCheck.of(design.problem, design.controller)
     # A design does not record whether it came from a Padé model, so it gets the limit of one that did.
     limit = APPROXIMATE if method_named(design.method).decouples_exactly else math.inf
-    fault = designed_fault(problem, controller, found, limit)
-    sampled, code = _checked_again(design, found, saturating)
-    return Examination(
-        found, sampled, code, f"the designed loop {fault}" if fault else (code or sampled).fault
-    )
+    fault = designed_fault(design.problem, design.controller, checks.margins, limit)
+    sampled, code = _checked_again(design, checks, saturating)
+    fault = f"the designed loop {fault}" if fault else (code or sampled).fault
+    return Examination(checks.margins, sampled, code, fault)
 
 
 def measured_at_one_point(design: Design, done: Examination | None = None) -> Design:
@@ -80,12 +83,11 @@ def measured_at_one_point(design: Design, done: Examination | None = None) -> De
 
 
 def _checked_again(
-    design: Design, found: Margins, saturating: bool
+    design: Design, checks: SampledLoopCheck, saturating: bool
 ) -> tuple[SampledLoop, CheckedCode | None]:
     """The checks of the code as it is: nothing is chosen anew."""
-    checks = SampledLoopCheck(design.problem, design.controller, found)
     controller = design._realization.controller
-    if not found.stable:  # There are no response times by which to size a simulation.
+    if not checks.margins.stable:  # There are no response times by which to size a simulation.
         peak = checks.sensitivity(controller)
         return SampledLoop(design.sample_time, design.discretization, sensitivity=peak), None
     sampled = checks.check(controller, design.discretization)

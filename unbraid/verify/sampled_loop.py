@@ -1,24 +1,27 @@
 """The checks of the sampled, rounded controller against the continuous plant."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from unbraid.codegen.lowering.realization import Realization
 from unbraid.model.lti import loop
+from unbraid.model.lti.memory import content
 from unbraid.model.lti.sampling import as_measured
 from unbraid.model.lti.stability import is_stable
 from unbraid.model.lti.system import System
 from unbraid.model.problem import Problem
 from unbraid.model.scenario import Scenario
 from unbraid.sim.loops import Loop
-from unbraid.sim.margins import Margins
+from unbraid.sim.margins import Margins, margins
 from unbraid.sim.scenarios.plan import UNIT_STEPS
 from unbraid.sim.scenarios.results import Simulation
 from unbraid.sim.scenarios.simulate import simulate
 from unbraid.synth.methods.table import method_named
 from unbraid.synth.synthesis import Synthesis
 from unbraid.verify.designed_loop import fragile_above
+from unbraid.verify.grid import PER_DECADE
 
 # What sampling and rounding may add to the cross-coupling: 2% of a step, the usual settling band.
 MAX_CROSS_COUPLING = 0.02
@@ -63,8 +66,21 @@ class SampledLoopCheck:
     problem: Problem
     controller: System
     margins: Margins
+    _kept: dict[Hashable, SampledLoop] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    @classmethod
+    def of(cls, problem: Problem, controller: System) -> "SampledLoopCheck":
+        return cls(problem, controller, margins(problem, controller))
 
     def check(self, sampled: System, discretization: str) -> SampledLoop:
+        """A schedule asks again at its chosen sample time, so the results at the latest one are kept."""
+        if any(kept.sample_time != sampled.dt for kept in self._kept.values()):
+            self._kept.clear()
+        if (key := content((sampled.matrices, sampled.delays, discretization))) not in self._kept:
+            self._kept[key] = self._checked(sampled, discretization)
+        return self._kept[key]
+
+    def _checked(self, sampled: System, discretization: str) -> SampledLoop:
         closed, dt, designed = self.linear_loop(sampled), sampled.dt, self.margins.peak_sensitivity
         if math.isinf(peak := self.sensitivity(closed.sampled_controller)):
             return SampledLoop(dt, discretization, "the sampled loop is unstable")
@@ -116,7 +132,7 @@ class SampledLoopCheck:
         feedback = loop.feedback_part(sampled, self.problem.plant.shape[0])
         if not is_stable(loop.closed(plant, feedback)):
             return math.inf
-        grid = loop.frequencies(plant, feedback, per_decade=30)
+        grid = loop.frequencies(plant, feedback, per_decade=PER_DECADE)
         return loop.peak(loop.sensitivity(plant, feedback).frequency_response(grid))
 
     @property

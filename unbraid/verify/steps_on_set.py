@@ -1,6 +1,7 @@
 """Steps of the references on plants that differ from the model, and the plants that couple the most."""
 
 import math
+from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
@@ -78,16 +79,19 @@ def couplings(search: WorstPlants, closed: Loop, draws: list[Found], worst: Memb
 
     @cache
     def simulated(k: int) -> float:
-        stable = math.isfinite(found[k].peak)
-        return steps_on(closed, plants, found[k].member, duration).cross_coupling if stable else math.inf
+        if not math.isfinite(found[k].peak):
+            return math.inf
+        return steps_on(closed, plants, found[k].member, duration).cross_coupling
 
     # The estimates are of the measurements, which a sensor makes differ from the outputs.
-    sizes = np.array(
-        [
-            simulated(k) if problem.sensor or math.isinf(one.peak) else steps.coupling(one.member)
-            for k, one in enumerate(found)
-        ]
+    sizes, stable = (
+        np.full(len(found), math.inf),
+        [k for k, one in enumerate(found) if math.isfinite(one.peak)],
     )
+    if problem.sensor:
+        sizes[stable] = [simulated(k) for k in stable]
+    else:
+        sizes[stable] = steps.couplings([found[k].member for k in stable])
     median = int(np.argsort(sizes[: len(draws)], kind="stable")[len(draws) // 2])
     ranked = [k for k in np.argsort(-sizes, kind="stable").tolist() if math.isfinite(sizes[k])]
     most = max(ranked[:SIMULATED_WORST], key=simulated, default=median)
@@ -107,11 +111,13 @@ class _Estimates:
         self._weights = step_weights(grid, duration * np.linspace(0, 1, TIMES + 1)[1:] ** 2)
         self._scales = loop.output_scales(problem.plant, float(np.mean(search.response_times)))
 
-    def coupling(self, member: Member) -> float:
-        G = self._search.responses([member], self._at).G
-        T = np.linalg.solve(np.eye(G.shape[2]) - G @ self._K, G @ self._ahead)
-        peaks = np.abs(self._in_time(T)[0]).max(axis=0)
-        return loop.largest_coupling(peaks * ~self._problem.allowed_entries, self._scales)
+    def couplings(self, members: list[Member]) -> list[float]:
+        sizes, forbidden = [], ~self._problem.allowed_entries
+        for G in self._responses(members):
+            T = np.linalg.solve(np.eye(G.shape[2]) - G @ self._K, G @ self._ahead)
+            peaks = np.abs(self._in_time(T)).max(axis=1)
+            sizes += [loop.largest_coupling(one * forbidden, self._scales) for one in peaks]
+        return sizes
 
     def corners(self) -> list[Member]:
         """Those at which, to first order, a step moves an output that should stay still the furthest."""
@@ -138,13 +144,13 @@ class _Estimates:
         S = np.linalg.inv(np.eye(p) - G @ K)
         inputs = (np.eye(m) + K @ S @ G) @ self._ahead
         singles = [Member(row) for row in np.diag(self._plants.spreads)]
-        batch = max(SWEEP_ELEMENTS // G.size, 1)
-        return np.concatenate(
-            [
-                self._in_time(S @ (responses(singles[start : start + batch], self._at).G - G) @ inputs)
-                for start in range(0, len(singles), batch)
-            ]
-        )
+        return np.concatenate([self._in_time(S @ (moved - G) @ inputs) for moved in self._responses(singles)])
+
+    def _responses(self, members: list[Member]) -> Iterator[Array]:
+        """In stacks of a size that bounds the memory."""
+        batch = max(SWEEP_ELEMENTS // self._K.size, 1)
+        for start in range(0, len(members), batch):
+            yield self._search.responses(members[start : start + batch], self._at).G
 
     def _in_time(self, T: Array) -> Array:
         """The step responses of a stack of frequency responses."""

@@ -18,7 +18,7 @@ def measured(design: Design) -> Design:
         for name, mode in design.manual_modes.items()
     }
     design = replace(design, manual_modes=modes)
-    design = ScheduleCheck(design).judged() if design._scheduled else measured_at_one_point(design)
+    design = ScheduleCheck(design, loops={}).judged() if design._scheduled else measured_at_one_point(design)
     if design._fault or not design._is_operated:
         return design
     check = OperationCheck(design)
