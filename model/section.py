@@ -74,6 +74,12 @@ class Section:
         with self.builder.block(HEADING):
             self._advance()
 
+    def sum(self, name: str, sources: Sequence[int], weights: Array) -> int:
+        """A sum of any values of the program, with a row of `weights` for each of the systems."""
+        if self.position:
+            return self.position.sum(name, sources, weights)
+        return self.builder.sum(name, sources, weights[0])
+
     def _advance(self) -> None:
         builder, p, count = self.builder, self.output_count, len(self.lines)
         sent = [self._column(self.width + p + k) for k in range(count)]
@@ -81,7 +87,7 @@ class Section:
         for k, state in enumerate(self.states):
             row = self.matrix[:, p + count + k]
             if self.folds and not self.compensated[k] and np.abs(row[:, k]).min() > FOLD_ABOVE:
-                new[k] = builder.updates[state] = self._sum(f"x{k}_next", row + np.eye(1, row.shape[1], k))
+                new[k] = builder.updates[state] = self._row(f"x{k}_next", row + np.eye(1, row.shape[1], k))
                 continue
             step = self._column(self.width + p + count + k)
             if self.compensated[k]:
@@ -100,7 +106,7 @@ class Section:
         if column in self.known:
             return self.known[column]
         if column >= self.width:
-            value = self._sum(self.names[column - self.width], self.matrix[:, column - self.width])
+            value = self._row(self.names[column - self.width], self.matrix[:, column - self.width])
         else:
             value = self._delayed(column - self.first_delayed)
         return self.known.setdefault(column, value)
@@ -131,12 +137,10 @@ class Section:
         )
         return builder.blend(name, newer, older, builder.sum(f"{name}_share", [lag, whole], [1, -1]))
 
-    def _sum(self, name: str, rows: Array) -> int:
-        used = np.flatnonzero(rows.any(axis=0))
-        sources = [self._column(k) for k in used.tolist()]
-        if self.position:
-            return self.position.sum(name, sources, rows[:, used])
-        return self.builder.sum(name, sources, rows[0, used])
+    def _row(self, name: str, weights: Array) -> int:
+        """A sum of the columns. Only those that it uses are computed."""
+        used = np.flatnonzero(weights.any(axis=0))
+        return self.sum(name, [self._column(k) for k in used.tolist()], weights[:, used])
 
     def _tap(self, line: int, lag: int) -> int:
         if (line, lag) not in self.taps:

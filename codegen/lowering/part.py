@@ -25,9 +25,8 @@ INTEGRATOR_RATE = 0.1
 class Arithmetic(NamedTuple):
     precision: str
     slow: float  # A state that moves by less than this share per sample carries its round-off along.
-    by_excess: (
-        bool  # The controller takes the excess, or else the applied input, which often needs fewer terms.
-    )
+    # The controller takes the excess, or else the applied input, which often needs fewer terms.
+    by_excess: bool
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -63,10 +62,9 @@ class Part:
 
     def __init__(self, builder: Builder, plan: Blueprint, arithmetic: Arithmetic) -> None:
         self.builder, self.plan, self.by_excess = builder, plan, arithmetic.by_excess
-        problem, m = plan.problem, plan.systems[0].shape[0]
-        self.given = plan.systems[0].shape[1] - m * plan.is_protected
+        m, width = plan.systems[0].shape
+        self.given = width - m * plan.is_protected
         systems = [system if self.by_excess else _on_applied(system, self.given) for system in plan.systems]
-        self.position = Position(builder, plan.schedule.grid, problem.point) if plan.schedule else None
         self.section = self._section(systems, arithmetic.slow)
         self._levels: list[int] = []
         self._asked: list[int] = []
@@ -105,7 +103,7 @@ class Part:
                     cuts[k] = builder.sum(f"cut{k + 1}", [tried, asked[k]], [1, -1])
             weights = np.concatenate([np.ones((*beside.shape[:2], 1)), beside[:, :, list(cuts)]], axis=2)
             return [
-                self._sum(f"yielded{k + 1}", [own, *cuts.values()], weights[:, k])
+                self.section.sum(f"yielded{k + 1}", [own, *cuts.values()], weights[:, k])
                 for k, own in enumerate(asked)
             ]
 
@@ -155,42 +153,35 @@ class Part:
         one, levels = builder.number(Kind.CONSTANT, "", 1), []
         with builder.block("Schedule: the operating point of the inputs at these parameters"):
             for k, rest in enumerate(u_rest):
-                level = self._sum(
-                    f"level{k + 1}", [*rests, one], np.column_stack([gains[:, k], offsets[:, k]])
-                )
+                weights = np.column_stack([gains[:, k], offsets[:, k]])
+                level = self.section.sum(f"level{k + 1}", [*rests, one], weights)
                 first = builder.at_start(f"first_level{k + 1}", level)
                 levels.append(builder.sum(f"u_level{k + 1}", [level, first, rest], [1, -1, 1]))
         return levels
 
-    def _sum(self, name: str, sources: list[int], weights: Array) -> int:
-        """`weights` has a row for each point."""
-        if self.position:
-            return self.position.sum(name, sources, weights)
-        return self.builder.sum(name, sources, weights[0])
-
     def _section(self, systems: list[System], slow: float) -> Section:
-        builder, position, dt = self.builder, self.position, systems[0].dt
+        builder, plan, dt = self.builder, self.plan, systems[0].dt
+        position = Position(builder, plan.schedule.grid, plan.problem.point) if plan.schedule else None
         if not position:  # Else the points must keep their common coordinates.
-            systems = [systems[0].pruned()]
-            if self.plan.form != "plain":
-                systems = [
-                    sparse.with_unit_weights(
-                        sparse.in_sections(systems[0]) if self.plan.form == "sections" else systems[0]
-                    )
-                ]
+            systems = [_in_form(systems[0].pruned(), plan.form)]
         changes = np.array([system.A - np.eye(system.order) for system in systems])
-        if self.plan.form == "plain":
+        if plan.form == "plain":
             longest = max(system.delays.max(initial=dt) for system in systems)
             slowest = min(np.abs(np.linalg.eigvals(changes)).min(initial=1.0), dt / longest)
-            return Section(
-                builder, systems, position=position, compensated=[slowest < slow] * changes.shape[1]
-            )
+            compensated = [slowest < slow] * changes.shape[1]
+            return Section(builder, systems, position=position, compensated=compensated)
+        # A state's share per sample: its own entry, or the frequency of a pair that it forms with another.
         rates = np.sqrt(np.abs(changes * changes.mT).max(axis=2, initial=0))
-        integrators = rates < INTEGRATOR_BELOW * dt / self.plan.time
-        rates = np.where(integrators, INTEGRATOR_RATE * dt / self.plan.time, rates).min(axis=0)
-        return Section(
-            builder, systems, position=position, factor=sparse.shared, compensated=(rates < slow).tolist()
-        )
+        integrators = rates < INTEGRATOR_BELOW * dt / plan.time
+        rates = np.where(integrators, INTEGRATOR_RATE * dt / plan.time, rates).min(axis=0)
+        compensated = (rates < slow).tolist()
+        return Section(builder, systems, position=position, factor=sparse.shared, compensated=compensated)
+
+
+def _in_form(system: System, form: str) -> System:
+    if form == "plain":
+        return system
+    return sparse.with_unit_weights(sparse.in_sections(system) if form == "sections" else system)
 
 
 def _on_applied(controller: System, given: int) -> System:
