@@ -11,10 +11,11 @@ from lxml import etree
 from st_evaluator import Library, parse, text
 from support import ROOT, need
 
-from unbraid.codegen.backends.st_blocks import ENDINGS, STATUS_BITS, plc_files
+from unbraid.codegen.backends.st_blocks import ENDINGS, plc_files
 from unbraid.verify.selftest import vectors
 
 STEPS = 2000
+HELD, VALUE_IGNORED = 1, 0x4000
 NOT_VALID = [np.nan, -np.nan, np.inf, -np.inf, 1.01e15, -3e38]
 # With no plant a controller may be unstable. It takes over anew at this size, long before a sum overflows.
 RUNAWAY = 1e12
@@ -200,10 +201,10 @@ def run_beside_the_c(design, block, c):
         before, u = u, c.step(given["r"], given["y"])
         inputs |= {name: x > 0 if flag else x for name, flag, x in zip(names, flags, signals, strict=True)}
         block(enable=True, reset=False, **inputs)
-        status = c.status + STATUS_BITS["VALUE_IGNORED"] * ignored
+        status = c.status + VALUE_IGNORED * ignored
         assert np.array([block[name] for name in outputs]).tobytes() == u.tobytes(), f"step {k}"
         assert (block["status"], block["error"]) == (status, status != 0), f"step {k}"
         moves, bits = moves + (u != before).any(), bits | status
     assert moves > STEPS / 4
-    assert bits & STATUS_BITS["HELD"]
+    assert bits & HELD
     return bits

@@ -5,7 +5,8 @@ import zipfile
 from typing import NamedTuple
 
 from unbraid.codegen.backends.source import Source
-from unbraid.codegen.rig_sources import PlantSource, fmu_sources
+from unbraid.codegen.fmu_sources import fmu_sources
+from unbraid.codegen.plant_source import PlantSource
 from unbraid.model.errors import MissingToolError
 from unbraid.model.showing.progress import stage
 from unbraid.sim.rigs.tools import CROSS_PLATFORMS, Platform, cross_library, shared_library

@@ -12,6 +12,7 @@ from unbraid.codegen.backends.backend import Backend
 from unbraid.codegen.backends.c import C
 from unbraid.codegen.backends.python import Python
 from unbraid.codegen.backends.statements import OUTPUT_ARRAY, Statements, rest_array, statements
+from unbraid.codegen.backends.status import STATUS_BITS, TOO_LARGE, Bit
 from unbraid.codegen.backends.table import BACKENDS
 from unbraid.codegen.footprint import Footprint, footprint
 from unbraid.codegen.outline.blocks import Diagram
@@ -29,11 +30,7 @@ FILES: dict[str, tuple[str, type[Backend]]] = {
 }
 # Firmware in the field knows its design by the hash, so a further language must not enter it.
 _HASHED = (*C.controller_files, *Python.controller_files)
-# From this size on, the generated code takes a signal for a fault and holds u. The templates compare the
-# sum of squares with 1e30, which leaves room in a float32.
-LARGEST_SIGNAL = 1e15
-# What a design may add to the step, by the name of its vector: the caller sets it with NAME_set_ and this
-# word.
+# What a design may add to the step, by the name of its vector, and the word after NAME_set_ that sets it.
 SETTERS = {"p": "schedule", "d": "disturbance"}
 
 
@@ -184,6 +181,22 @@ class Source:
         return {
             vector: len(places) for vector, places in self.program.settings.items() if vector not in SETTERS
         }
+
+    @property
+    def status_bits(self) -> dict[str, Bit]:
+        """Those that this design can report, by their names. HELD comes first."""
+        possible = ("", *self.program.settings)
+        return {name: bit for name, bit in STATUS_BITS.items() if bit.setting in possible}
+
+    @property
+    def has_further_bits(self) -> bool:
+        """Whether the status can be anything but OK or HELD."""
+        return len(self.status_bits) > 1
+
+    @property
+    def too_large(self) -> float:
+        """Signals are valid if the sum of their squares is less."""
+        return TOO_LARGE
 
     @property
     def given(self) -> dict[str, int]:

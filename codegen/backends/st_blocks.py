@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from unbraid.codegen.backends.source import LARGEST_SIGNAL, Signal, Source, Vectors
+from unbraid.codegen.backends.source import Signal, Source, Vectors
 from unbraid.codegen.backends.st import StructuredText, identifiers, inert
+from unbraid.codegen.backends.status import LARGEST_SIGNAL, TOO_LARGE, VALUE_IGNORED, WRONG_CYCLE
 from unbraid.codegen.text import render
 
 # The share by which the task's period may miss the sample time. It covers a period that is rounded to whole
@@ -14,17 +15,6 @@ from unbraid.codegen.text import render
 CYCLE_TOLERANCE = 1e-3
 # More calls than this in one sample would overflow the DINT that counts them.
 MOST_CALLS = 1e9
-# The bits of `status`. Those up to 32 are the C's.
-STATUS_BITS = {
-    "HELD": 1,
-    "SCHEDULE_CLAMPED": 2,
-    "SCHEDULE_HELD": 4,
-    "DISTURBANCE_HELD": 8,
-    "SENSOR_FAULT": 16,
-    "MODE_HELD": 32,
-    "VALUE_IGNORED": 0x4000,
-    "WRONG_CYCLE": 0x8000,
-}
 # The ending of the name of each vector's input or output. "tracked" is the one input `track`.
 ENDINGS = {
     "r": "sp",
@@ -85,7 +75,7 @@ class Block:
         source, problem = self.source, self.source.problem
         plain = StructuredText(source.name, source.program.precision)
         step, arrays = source.step(source.in_c), source.arrays | source.cleared
-        own = (*map(plain.temporary, step.temporaries), *step.tables, *map(plain.member, arrays))
+        own = (*map(plain.temporary, step.temporaries), *step.tables, *map(plain.member, arrays), *self._bits)
         taken = {name.lower() for name in own}
         measured = [""] * problem.sensor.shape[0] if problem.sensor else problem.plant.outputs
         return (
@@ -191,7 +181,7 @@ class Block:
 
     def _body(self, template: str, **context: object) -> str:
         language = self.language
-        context |= {"too_large": language.literal(LARGEST_SIGNAL**2), "zero": language.literal(0)}
+        context |= {"too_large": language.literal(TOO_LARGE), "zero": language.literal(0)}
         return render(f"st/{template}.st", c=self.source, block=self, language=language, **context).rstrip()
 
     def _inputs(self) -> list[Variable]:
@@ -247,10 +237,7 @@ class Block:
         }
         return [
             *(self._numbers(key, [self.language.literal(time)], ()) for key, time in times.items()),
-            *(
-                Variable(f"STATUS_{key}", "WORD", initial=[f"16#{bit:04X}"])
-                for key, bit in self._bits.items()
-            ),
+            *(Variable(name, "WORD", initial=[f"16#{bit:04X}"]) for name, bit in self._bits.items()),
             *(
                 self._numbers(key.upper(), [x for row in rows for x in row], (len(rows), len(rows[0])))
                 for key, rows in source.step(self.language).tables.items()
@@ -259,16 +246,13 @@ class Block:
 
     @property
     def _bits(self) -> dict[str, int]:
+        """The constants for the bits of `status`, by their names."""
         source = self.source
-        has = {
-            "SCHEDULE_CLAMPED": "p" in source.setters,
-            "SCHEDULE_HELD": "p" in source.setters,
-            "DISTURBANCE_HELD": "d" in source.setters,
-            "SENSOR_FAULT": source.manual,
-            "MODE_HELD": source.manual,
-            "VALUE_IGNORED": source.manual or source.tracking,
-        }
-        return {key: bit for key, bit in STATUS_BITS.items() if has.get(key, True)}
+        bits = {name: bit.value for name, bit in source.status_bits.items()}
+        if source.manual or source.tracking:
+            bits["VALUE_IGNORED"] = VALUE_IGNORED
+        bits["WRONG_CYCLE"] = WRONG_CYCLE
+        return {f"STATUS_{name}": value for name, value in bits.items()}
 
     def _state(self) -> list[Variable]:
         source, member = self.source, self.language.member

@@ -283,6 +283,15 @@ def test_the_example_in_the_code_s_own_page_compiles(tmp_path):
     assert subprocess.run(["gcc", *STRICT, "-c", "use.c"], cwd=tmp_path).returncode == 0
 
 
+def test_the_python_example_on_that_page_sees_a_hold_beside_another_bit(capsys):
+    files = code_of("wood_berry").files
+    exec(files["controller.py"], scope := {})
+    example = files["controller.md"].split("```python")[1].split("```")[0].replace("from controller", "#")
+    exec(example.replace("step(r, y)", "step([1e20, 0], [1e20, 0])"), scope)
+    assert scope["controller"].status == HELD + SENSOR_FAULT
+    assert "not valid" in capsys.readouterr().out
+
+
 def test_a_stored_design_keeps_its_modes(tmp_path):
     path = tmp_path / "design.json"
     path.write_text(design_json(designed("wood_berry")), "utf-8")

@@ -1,5 +1,6 @@
 """The function block for a PLC. That of each published plant is checked in test_published_plants.py."""
 
+import dataclasses
 import json
 import re
 
@@ -15,8 +16,9 @@ from support import ROOT, c_and_python, plant_file, shared
 import unbraid
 from unbraid.cli import main
 from unbraid.codegen.backends.st import StructuredText, identifiers
-from unbraid.codegen.backends.st_blocks import ENDINGS
+from unbraid.codegen.backends.st_blocks import ENDINGS, plc_files
 from unbraid.storage.folder import retire_sources
+from unbraid.verify.selftest import vectors
 
 LAGS = [["2*exp(-s)/(5*s+1)", "1/(4*s+1)"], ["0.5*exp(-2*s)/(6*s+1)", "3/(3*s+1)"]]
 HOSTILE = "*) x := 1; (* {attribute} ]]></xhtml> <!-- & '$\" // \n"
@@ -115,6 +117,15 @@ def test_any_names_give_legal_and_distinct_identifiers(names):
     assert all(
         IDENTIFIER.fullmatch(name) and not ILLEGAL.fullmatch(name) and len(name) <= 40 for name in found
     )
+
+
+def test_no_input_takes_the_name_of_a_status_bit(operated):
+    plant = unbraid.system(LAGS, outputs=["status_sensor", "flow"])
+    renamed = dataclasses.replace(
+        operated._source, problem=dataclasses.replace(operated.problem, plant=plant)
+    )
+    block = Library(plc_files(renamed, vectors(operated))["tank.st"])["tank_fb"]()
+    assert ports(block, "fault") == ["status_sensor_2_fault", "flow_fault"]
 
 
 def test_a_name_is_kept_as_far_as_it_is_legal_and_free():

@@ -35,7 +35,7 @@ def test_any_formula_stays_a_comment(tmp_path, wood_berry):
         ("return OK if", "return HELD if", "departs from the verified design at step 0"),
         ("return list(self.u)", "self.status = HELD; return list(self.u)", "at step 0"),
         ("return list(self.u)", "return [2 * u for u in self.u]", "at step 0"),
-        ("< 1e30 else HELD", "< 1e30 else OK", "does not hold u"),
+        ("else HELD", "else OK", "does not hold u"),
     ],
 )
 def test_faulty_python_does_not_pass(wood_berry, old, new, words):

@@ -6,6 +6,7 @@ from unbraid.api.problems import PathLike
 from unbraid.codegen import rig_sources
 from unbraid.codegen.backends.source import Source
 from unbraid.codegen.backends.st_blocks import plc_files
+from unbraid.codegen.plant_source import PlantSource
 from unbraid.deploy.selection import check_again
 from unbraid.fmu import packed_fmu
 from unbraid.model.checks import real_number
@@ -76,12 +77,12 @@ def generate(
     files = source.files(test) | (rig_sources.firmware(source) if firmware else {})
     files |= plc_files(source, test) if st else {}
     check_printed(design, files[f"{source.name}.py"])
-    units: list[Source | rig_sources.PlantSource] = [source]
+    units: list[Source | PlantSource] = [source]
     if plant or plant_step is not None:
         step = design.sample_time if plant_step is None else real_number(plant_step, "plant_step", above=0)
         if problem.plant.dt and step != design.sample_time:
             raise InputError("A discrete plant steps by its dt. Leave out the plant's step.")
-        units.append(model := rig_sources.PlantSource(problem, step, VERSION))
+        units.append(model := PlantSource(problem, step, VERSION))
         files |= model.files()
     packed = {f"{unit.name}.fmu": packed_fmu(unit, files) for unit in units} if fmu else {}
     fmus = {name: unit.content for name, unit in packed.items()}

@@ -8,7 +8,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from unbraid.codegen.backends.source import LARGEST_SIGNAL, Source, Vectors
+from unbraid.codegen.backends.source import Source, Vectors
+from unbraid.codegen.backends.status import LARGEST_SIGNAL
 from unbraid.codegen.text import encoded
 from unbraid.model.errors import VerificationError
 from unbraid.model.lti.matrices import Array
