@@ -14,6 +14,8 @@ from unbraid.model.lti.matrices import Array
 
 # Up to these sizes, the arithmetic along the stack was measured to be the quicker.
 MAX_PRODUCT_TERMS, MAX_INVERSE_SIZE = 100, 3
+# Up to this many elements, all the terms of a product fit a processor's cache together.
+MAX_AT_ONCE = 8000
 
 
 def product(A: Array, B: Array) -> Array:
@@ -68,9 +70,9 @@ def along_stack(M: Array) -> Array:
 
 def _product(a: Array, b: Array) -> Array:
     """Of stacks whose entries come first."""
-    if a.dtype == b.dtype == float:  # For complex numbers, einsum is the slower.
-        return np.asarray(np.einsum("ik...,kj...->ij...", a, b, order="C"))
-    total = a[:, :1] * b[0]
+    if max(a.size, b.size) <= MAX_AT_ONCE:
+        return np.asarray(np.add.reduce(np.multiply(a[:, :, None], b, order="C"), axis=1))
+    total = np.multiply(a[:, :1], b[0], order="C")
     for k in range(1, len(b)):
         total += a[:, k : k + 1] * b[k]
     return np.asarray(total)
