@@ -28,6 +28,8 @@ SETTLINGS_PER_INPUT = 3
 LEAST_BITS, MOST_BITS = 4, 16
 # An entry with under this share of the largest effect on its output does not set the pace.
 MINOR_EFFECT = 0.05
+# A step response that still moves by this share of its peak in the last quarter of the horizon is a ramp.
+RAMPING = 5 * SETTLED
 # The step responses that show the pace have so many points, over this many of the slowest time constants.
 POINTS, HORIZON = 600, 12
 
@@ -64,7 +66,7 @@ class Pace:
         times = []
         for i, j in np.argwhere(peaks > MINOR_EFFECT * peaks.max(axis=1, keepdims=True)):
             course = responses[:, i, j]
-            if abs(course[-1] - course[3 * rows // 4]) > 5 * SETTLED * peaks[i, j]:
+            if abs(course[-1] - course[3 * rows // 4]) > RAMPING * peaks[i, j]:
                 course = np.diff(course)
             moving = np.abs(course - course[-1]) > SETTLED * np.abs(course).max()
             times.append(step * (np.flatnonzero(moving).max(initial=-1) + 1))

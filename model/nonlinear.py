@@ -33,9 +33,8 @@ MAX_SOLVER_STEPS = 20_000
 # The linear models along each parameter, by the number of those. Between nine, a square root over a range of
 # three to one is interpolated to 0.2%.
 LINEARIZED_POINTS = {1: 9, 2: 5}
-HELD_WITHIN = (
-    1e-6  # An equilibrium that is searched for has its outputs within this share of those asked for.
-)
+# An equilibrium that is searched for has its outputs within this share of those asked for.
+HELD_WITHIN = 1e-6
 
 
 class NonlinearPlant:

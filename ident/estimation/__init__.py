@@ -1,5 +1,5 @@
 """A model and its uncertainty from records. docs/estimation.md describes the method."""
 
-from unbraid.ident.estimation.procedure import estimate
+from unbraid.ident.estimation.procedure import FORMS, estimate
 
-__all__ = ["estimate"]
+__all__ = ["FORMS", "estimate"]

@@ -27,6 +27,10 @@ SETTLED = 0.05
 MAX_STEPS = 40
 # A trial needs only to show whether it is worth more, so it ends sooner.
 TRIAL_SETTLED, TRIAL_STEPS = 0.5, 8
+# Marquardt's damping, as a share of the cost: its start and its floor, and the factors by which it falls
+# after a step that gains and rises after one that does not.
+FIRST_DAMPING, LEAST_DAMPING, EASING, STIFFENING = 1e-3, 1e-9, 5, 6
+LONGEST_STEP = 2  # In large changes of a parameter. The linear model says nothing of what lies farther.
 
 
 class Columns(NamedTuple):
@@ -272,7 +276,7 @@ class Fit(Generic[S]):
 
     def refined(self, steps: int = MAX_STEPS, settled: float = SETTLED) -> "Fit[S]":
         """The fit at the nearest minimum of the cost, or as near to it as so many steps lead."""
-        fit, damping = self, 1e-3
+        fit, damping = self, FIRST_DAMPING
         for _ in range(steps if len(self.structure.parameters) else 0):
             better, damping = fit._step(damping, settled)
             gain, fit = fit.count * (1 - better.cost / fit.cost), better
@@ -313,11 +317,11 @@ class Fit(Generic[S]):
             if (2 * along - values * move) @ move < settled * self.cost / self.count / 2:
                 return self, damping
             step = vectors @ move
-            if np.abs(step).max() <= 2:
+            if np.abs(step).max() <= LONGEST_STEP:
                 trial = Fit(self.structure.at(np.clip(now + step * scale, low, high)), self.targets)
                 if trial.cost < self.cost:
-                    return trial, max(damping / 5, 1e-9)
-            damping *= 6
+                    return trial, max(damping / EASING, LEAST_DAMPING)
+            damping *= STIFFENING
             if not np.isfinite(damping * move).all():
                 return self, damping
 

@@ -18,6 +18,9 @@ JITTER = 0.25
 NEARLY_NOMINAL = 0.002
 # If more than this share of the rows repeat a time with other values, the clock is coarser than the sampling.
 COARSE_CLOCK = 0.25
+# Steps within this share of the median are usual. A missing row gives twice the step, which is outside it,
+# and a clock that rounds 2.5 to 2 and 3 stays inside.
+NEAR_MEDIAN = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +59,7 @@ def usual_step(parts: list[Stretch]) -> float:
     """The mean of the steps near the median, which neither missing rows nor rounded times disturb."""
     steps = np.concatenate([np.diff(part.time) for part in parts])
     median = np.quantile(steps, 0.5, method="lower")
-    return float(f"{steps[np.abs(steps - median) <= 0.6 * median].mean():.6g}")
+    return float(f"{steps[np.abs(steps - median) <= NEAR_MEDIAN * median].mean():.6g}")
 
 
 def nominal_step(parts: list[Stretch], step: float) -> float:
@@ -76,6 +79,11 @@ def is_even(stretch: Stretch, step: float) -> bool:
     )
 
 
+def is_coarser(step: float, own_step: float) -> bool:
+    """Whether a grid has several rows to each point, so that they are averaged and not interpolated."""
+    return step > 2 * own_step
+
+
 def on_grid(stretch: Stretch, inputs: int, step: float, own_step: float) -> tuple[Array, Array]:
     """The inputs and outputs at every `step`, from rows that usually lie `own_step` apart.
 
@@ -84,12 +92,12 @@ def on_grid(stretch: Stretch, inputs: int, step: float, own_step: float) -> tupl
     """
     if is_even(stretch, step):
         return stretch.values[:, :inputs], stretch.values[:, inputs:]
-    is_coarser = step > 2 * own_step
-    margin = (step - own_step) / 2 if is_coarser else 0.0
+    averaged = is_coarser(step, own_step)
+    margin = (step - own_step) / 2 if averaged else 0.0
     time = stretch.time - stretch.time[0] - margin
     grid = step * np.arange(max(int((time[-1] - margin) / step + JITTER) + 1, 1))
     u = [_held_means(time, signal, grid, step) for signal in stretch.values.T[:inputs]]
-    output = _block_means if is_coarser else _interpolated
+    output = _block_means if averaged else _interpolated
     y = [output(time, signal, grid, step) for signal in stretch.values.T[inputs:]]
     return np.column_stack(u), np.column_stack(y)
 

@@ -85,7 +85,7 @@ def read_logs(
             f"No stretch of the logs has {MIN_ROWS} rows at their common step. Fit them one by one."
         )
     _check_movement(records)
-    averaged = [part for log in logs if step > 2 * log.step for part in log.stretches]
+    averaged = [part for log in logs if grid.is_coarser(step, log.step) for part in log.stretches]
     return Logs(
         names=tuple(log.name for log in logs),
         records=tuple(records),
@@ -208,7 +208,7 @@ def _records(log: _Log, names: list[str], inputs: int, step: float, unit: str) -
     sample_time, own = (float(f"{seconds / UNITS[unit]:.9g}") for seconds in (step, log.step))
     signals = [grid.on_grid(part, inputs, step, log.step) for part in log.stretches]
     rows = counted(sum(map(len, log.stretches)), "row")
-    if step > 2 * log.step:
+    if grid.is_coarser(step, log.step):
         log.notes.append(
             f"Its {rows}, {own:g} {unit} apart, were averaged in blocks of {sample_time:g} {unit}. A lag "
             "that is shorter than a block cannot be told from dead time."
@@ -230,7 +230,6 @@ def _records(log: _Log, names: list[str], inputs: int, step: float, unit: str) -
             inputs=tuple(names[:inputs]),
             outputs=tuple(names[inputs:]),
             name=log.name if len(kept) == 1 else f"{log.name}, part {number}",
-            notes=tuple(log.notes) if number == 1 else (),
             time_unit=unit,
         )
         for number, (u, y) in enumerate(kept, 1)

@@ -25,8 +25,6 @@ class Record:
         The names of the columns of `u` and `y`.
     name
         Where the rows come from, for messages.
-    notes
-        What was dropped, filled or averaged, with counts, as sentences.
     time_unit
         The unit of the sample time, for messages.
     """
@@ -37,7 +35,6 @@ class Record:
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     name: str = "log"
-    notes: tuple[str, ...] = ()
     time_unit: str = "s"
 
     @property

@@ -10,7 +10,7 @@ from unbraid.model.errors import InputError, UnsupportedError
 from unbraid.model.exact.echelon import guessed_echelon_form, primes_from
 from unbraid.model.exact.entry import Entry
 from unbraid.model.exact.rational import Exact, Poly, Rational, exact, factors, lcm, product, to_float
-from unbraid.model.exact.transfer import TransferMatrix, pivots
+from unbraid.model.exact.transfer import LARGE_PRIME, TransferMatrix, pivots
 from unbraid.model.lti.matrices import Array, Matrices
 
 ExactMatrix = Any  # flint.fmpq_mat
@@ -20,8 +20,6 @@ MAX_EXACT_STATES = 100
 MAX_STATES = 2000
 # If the entries have this many times the poles of their common denominator, most states would cancel.
 MOSTLY_SHARED = 3
-# It fits a machine word. A rank modulo it is the true one, unless it happens to divide a determinant.
-LARGE_PRIME = 2**61 - 1
 
 
 def exact_state_space(

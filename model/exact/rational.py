@@ -28,6 +28,11 @@ def exact(number: Any) -> Exact:
     return flint.fmpq(int(value.numerator), int(value.denominator))
 
 
+def exact_to(digits: int, number: float) -> Exact:
+    """With so many significant digits. Short numbers keep the exact algebra quick."""
+    return exact(float(f"{number:.{digits}g}"))
+
+
 def to_float(number: Exact) -> float:
     return int(number.p) / int(number.q)
 

@@ -16,7 +16,8 @@ from unbraid.model.exact.formula import formula
 from unbraid.model.exact.rational import Exact, Poly, Rational, X
 from unbraid.model.lti.matrices import Array
 
-_PRIME = 2**61 - 1
+# It fits a machine word. A rank modulo it is the true one, unless it happens to divide a determinant.
+LARGE_PRIME = 2**61 - 1
 
 
 class TransferMatrix:
@@ -219,21 +220,21 @@ class TransferMatrix:
         The matrix is evaluated at one arbitrary point modulo a large prime, which no round-off can
         blur. The chance that the rank is too low there is about the degree over 2^61.
         """
-        draw = random.Random(0)
-        x, unit_delay = draw.randrange(_PRIME), draw.randrange(_PRIME)
+        draw, prime = random.Random(0), LARGE_PRIME
+        x, unit_delay = draw.randrange(prime), draw.randrange(prime)
         grid = math.lcm(*(int(delay.q) for entry in self.entries() for delay in entry.terms))
 
         def residue(poly: Poly) -> int:
             value: Exact = poly(x)
-            return int(value.p) * pow(int(value.q), -1, _PRIME)
+            return int(value.p) * pow(int(value.q), -1, prime)
 
         def value(entry: Entry) -> int:
             return sum(
-                residue(f.num) * pow(residue(f.den), -1, _PRIME) * pow(unit_delay, int((t * grid).p), _PRIME)
+                residue(f.num) * pow(residue(f.den), -1, prime) * pow(unit_delay, int((t * grid).p), prime)
                 for t, f in entry
             )
 
-        columns = flint.nmod_mat([[value(entry) % _PRIME for entry in row] for row in self.T.rows], _PRIME)
+        columns = flint.nmod_mat([[value(entry) % prime for entry in row] for row in self.T.rows], prime)
         return pivots(*columns.rref())
 
     def texts(self) -> list[list[str]]:

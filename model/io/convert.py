@@ -11,7 +11,7 @@ from unbraid.model.errors import InputError
 from unbraid.model.exact.arithmetic import Expression
 from unbraid.model.exact.expression import Parameters, parse_matrix
 from unbraid.model.exact.matrices import MAX_STATES
-from unbraid.model.exact.state_space import entries_of, physical, realize
+from unbraid.model.exact.state_space import physical, realize
 from unbraid.model.exact.syntax.values import Matrix, common_kind, objects
 from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.io.libraries import from_library, is_a, is_foreign
@@ -129,7 +129,7 @@ def read_matrix(source: Any, what: str, dt: float | None, parameters: Parameters
                     f"this is a {type(value).__name__}. Give a number, an expression, or a system of "
                     "unbraid, python-control or scipy.signal; as an entry, with one input and one output."
                 )
-            return Matrix(objects(entries_of(part).rows), variable, is_system=True)
+            return Matrix(objects(part.exact_entries().rows), variable, is_system=True)
 
     parts = [[entry(value, i, j) for j, value in enumerate(row)] for i, row in enumerate(rows)]
     with located(what):

@@ -14,22 +14,8 @@ from unbraid.model.io.spreadsheet import read_table
 from unbraid.model.io.textfile import read_text
 
 SUFFIXES = (".m", ".mat", ".npz")
-_MATRICES = (
-    "G",
-    "Gd",
-    "K",
-    "sensor",
-    "A",
-    "B",
-    "C",
-    "D",
-    "E",
-    "Bd",
-    "Dd",
-    "gains",
-    "time_constants",
-    "delays",
-)
+# The keys that may name a CSV file.
+_MATRICES = ("G", "Gd", "K", "sensor", *"ABCDE", "Bd", "Dd", "gains", "time_constants", "delays")
 
 
 def with_files_read(

@@ -22,6 +22,7 @@ from unbraid.model.exact.syntax.values import Cells, Matrix, Value, constant, ea
 from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.io.convert import MAX_SIGNALS, convert, read_matrix, sample_time_of
 from unbraid.model.io.matlab.script import read_script
+from unbraid.model.lti.arguments import direct_term
 from unbraid.model.lti.delays import split_samples
 from unbraid.model.lti.matrices import Array
 from unbraid.model.lti.system import System
@@ -183,7 +184,7 @@ def _state_space(table: Mapping[str, Any], dt: float, values: Values) -> System:
             raise InputError(f"{key} is missing. State space needs A, B and C.")
     commas = _commas_separate(table)
     A, B, C, D = (_floats(_matrix(table.get(key, 0), key, values, commas), key) for key in _STATE_SPACE)
-    system = System(A, B, C, D if D.size > 1 or D.any() else None, dt=dt)
+    system = System(A, B, C, direct_term(D), dt=dt)
     if "E" not in table:
         return system
     return System(*explicit(_floats(_matrix(table["E"], "E", values, commas), "E"), *system.matrices), dt=dt)

@@ -11,12 +11,13 @@ from unbraid.model.checks import located, per_signal, plain_key, real_array, rea
 from unbraid.model.errors import InputError, UnsupportedError
 from unbraid.model.exact.descriptor import explicit
 from unbraid.model.exact.entry import VARIABLE, Entry
-from unbraid.model.exact.state_space import entries_of
+from unbraid.model.exact.syntax.systems import UNSPECIFIED
 from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.io.arrayfile import HOW_TO_SAVE, read_variables
 from unbraid.model.io.convert import convert
 from unbraid.model.io.model_table import Table
 from unbraid.model.lti import matrices
+from unbraid.model.lti.arguments import direct_term
 from unbraid.model.lti.delays import same_times, split_samples
 from unbraid.model.lti.matrices import Array
 from unbraid.model.lti.stability import is_stable
@@ -33,7 +34,6 @@ _KEYS |= {"iodelaymatrix": "IODelay", "time_unit": "TimeUnit"}
 _LIKE_A_DELAY = re.compile(r"delay|dead_?time", re.IGNORECASE)
 # The properties of MATLAB's models that only describe them.
 _LABEL = re.compile(r"(input|output|state)(name|unit|group|path)|name|notes|userdata|scaled", re.IGNORECASE)
-_UNSPECIFIED = -1  # MATLAB's Ts for a discrete model with no sample time; Python's libraries have True.
 _MOST_LISTED = 20  # Names in one warning; a saved workspace may have hundreds.
 # Each entry's delay is its output's plus its input's, if the sums are right to this share: to round-off.
 _SUM_TOLERANCE = 1e-12
@@ -120,7 +120,7 @@ def _agreed(first: Variable, second: Variable, key: str) -> Variable:
     """Of two variables that give the same thing, the one that says more."""
     if key == "dt":
         known, other = sorted((first, second), key=_dt, reverse=True)
-        if _dt(known) > 0 and _dt(other) == _UNSPECIFIED:
+        if _dt(known) > 0 and _dt(other) == UNSPECIFIED:
             return known
     if not np.array_equal(np.ravel(first.value), np.ravel(second.value)):
         raise InputError(f"{first.name} and {second.name} differ. Keep one.")
@@ -145,11 +145,12 @@ def _numbers(item: Variable) -> Array:
 
 
 def _dt(item: Variable) -> float:
+    """For a discrete model with no sample time, Python's libraries have True."""
     value = np.asarray(item.value)
     if value.dtype.kind not in "biuf" or value.size != 1:
         raise InputError(f"{item.name} is no number. Save it as one.")
-    if value.item() is True or value.item() == _UNSPECIFIED:
-        return _UNSPECIFIED
+    if value.item() is True or value.item() == UNSPECIFIED:
+        return UNSPECIFIED
     # By way of its text, so that a single-precision 0.1 stays 0.1.
     return real_number(float(str(value.flat[0] or 0)), item.name, least=0)
 
@@ -159,7 +160,7 @@ def _sample_time(found: Found, table: Table, plant: Clock | None) -> Table:
     if "dt" not in found:
         return {}
     name, dt = found["dt"].name, _dt(found["dt"])
-    if dt == _UNSPECIFIED:
+    if dt == UNSPECIFIED:
         inherited = plant.dt if plant else 0.0
         if not (inherited if stated is None else stated):
             raise InputError(
@@ -249,13 +250,11 @@ def _model(found: Found, name: str, dt: float) -> Table:
     if B.shape == (1, len(A)):  # A vector.
         B = B.T
     if parts.get("E", absent).size:
-        direct = D if D.size > 1 or D.any() else None
-        A, B, C, D = explicit(parts["E"], *System(A, B, C, direct).matrices)
+        A, B, C, D = explicit(parts["E"], *System(A, B, C, direct_term(D)).matrices)
     apart = _times(found["IODelay"], dt) if "IODelay" in found else np.zeros(0)
     if not len(inner) and not apart.any():
         return {key: M.tolist() for key, M in zip("ABCD", (A, B, C, D), strict=True) if M.size}
-    direct = D if D.size > 1 or D.any() else None
-    system = System(A, B, C, direct, delays=np.full(len(inner), dt or 1.0), dt=dt)
+    system = System(A, B, C, direct_term(D), delays=np.full(len(inner), dt or 1.0), dt=dt)
     if len(inner):
         system = system.with_delays_as(System.delay(inner, dt=dt))  # MATLAB allows a delay of zero.
     if apart.any():
@@ -299,7 +298,7 @@ def _with_entry_delays(system: System, delays: Array) -> System:
         rows = [system[i, :] * System.delay(delays[i], dt=dt) for i in range(p)]
         return convert(append(*rows) * np.tile(np.eye(m), (p, 1)), "the model")
     try:  # A spare copy of any other mode could never be stabilised; exact entries share what they can.
-        entries = entries_of(system)
+        entries = system.exact_entries()
     except UnsupportedError as error:
         raise InputError(str(error)) from None
 

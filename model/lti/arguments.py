@@ -32,6 +32,11 @@ def _numbered(count: int, what: str, prefix: str) -> tuple[str, ...]:
     return signal_names(None, count, what, prefix)
 
 
+def direct_term(D: Array) -> Array | None:
+    """As `System` takes it. In MATLAB and in files, a single 0 stands for a D of any size."""
+    return D if D.size > 1 or D.any() else None
+
+
 def fitting_matrices(A: ArrayLike, B: ArrayLike, C: ArrayLike, D: ArrayLike | None) -> Matrices:
     a, b, c = finite_array(A, "A", 2), finite_array(B, "B", 2), finite_array(C, "C", 2)
     d = np.zeros((len(c), b.shape[1])) if D is None else finite_array(D, "D", 2)

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from unbraid.model.checks import suggestion
 from unbraid.model.errors import InputError
 from unbraid.model.exact.entry import VARIABLE, Entry
-from unbraid.model.exact.rational import Exact, Rational, X, exact, to_float
+from unbraid.model.exact.rational import Rational, X, exact_to, to_float
 from unbraid.model.exact.state_space import realize
 from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.lti.delays import split_samples
@@ -24,6 +23,7 @@ FIXED = -1  # The position of a factor that is always one.
 FASTEST_RATE = 1.5
 # and no more than a few poles near z = 0, each of which would change the gain at the Nyquist frequency.
 MAX_INSTANT_POLES, INSTANT = 3, 0.1
+DIGITS = 12  # Of a factor that enters the exact entries.
 
 
 class Parameter(NamedTuple):
@@ -117,22 +117,16 @@ class Family:
         rows = [[Entry() for _ in self.template.inputs] for _ in self.template.outputs]
         rest = int(rest_point(dt))
         for term, gain, time in zip(self.terms, gains, times, strict=True):
-            scaled = (X - rest) * _short(np.append(factors, 1.0)[term.lag]) + rest
-            part = Entry.of(term.part.num(scaled), term.part.den(scaled)) * _short(gain)
+            scaled = (X - rest) * exact_to(DIGITS, np.append(factors, 1.0)[term.lag]) + rest
+            part = Entry.of(term.part.num(scaled), term.part.den(scaled)) * exact_to(DIGITS, gain)
             if dt:
                 whole, fraction = split_samples(time / dt)
-                part *= (1 - _short(fraction) + Entry.of(_short(fraction)) / VARIABLE) / VARIABLE ** int(
-                    whole
-                )
+                late = exact_to(DIGITS, float(fraction))
+                part *= (1 - late + Entry.of(late) / VARIABLE) / VARIABLE ** int(whole)
             else:
-                part *= Entry.delayed_by(_short(time))
+                part *= Entry.delayed_by(exact_to(DIGITS, time))
             rows[term.entry[0]][term.entry[1]] += part
         return TransferMatrix(rows, dt)
-
-
-def _short(value: ArrayLike) -> Exact:
-    """Twelve digits, so that the exact algebra stays quick."""
-    return exact(float(f"{np.asarray(value, float).item():.12g}"))
 
 
 def _without_spaces(text: str) -> str:

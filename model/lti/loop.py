@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unbraid.model.lti.diagram import diagram
-from unbraid.model.lti.matrices import Array, spectral_radius
+from unbraid.model.lti.matrices import TINY, Array, spectral_radius
 from unbraid.model.lti.stability import MARGINAL, rates
 from unbraid.model.lti.stacks import along_stack, squared
 from unbraid.model.lti.system import System
@@ -20,6 +20,17 @@ MAX_CORNERS = 32  # Five errors have this many corners. Of more, only a sample i
 GRID_BELOW, GRID_ABOVE = 300, 30
 # A mode whose frequency is this many times its decay rate has a peak that a logarithmic grid may step over.
 RESONANT = 3
+# The grid has points at these multiples of its decay rate from it, but not on the pole, which may lie on the
+# axis. An undamped mode is taken to decay at the given share of its frequency.
+AROUND_RESONANCE, LEAST_DAMPING = np.array([-2, -1, -0.4, 0.1, 0.5, 1, 2]), 1e-4
+# The grid starts this factor above its lower end, so that no point falls on a round frequency, where a pole
+# may lie. It ends the other factor under its upper end, where a sampled loop often has a zero.
+OFF_ROUND, UNDER_END = 1.0137, 1 - 1e-7
+# A mode this much slower than the fastest is an integrator that round-off has moved.
+INTEGRATING = 1e3 * MARGINAL
+# The peak of a spectral radius is found to this share. Its bounds come from so many power steps, each with a
+# small shift that keeps the vector positive.
+PEAK_TOLERANCE, POWER_STEPS, POWER_SHIFT = 1e-4, 6, 1e-3
 # In the 64th power of a matrix, an eigenvalue that is 5% under the largest has lost 96% of its weight.
 SQUARINGS = 6
 # In radians: well over what is left of the loop's phase at the ends of a grid, and well under π.
@@ -32,7 +43,7 @@ def speeds(*systems: System) -> Array:
         [np.r_[np.abs(rates(system.resolvent.poles, system.dt)), 1 / system.delays] for system in systems]
     )
     dt = systems[0].dt
-    found = found[found > 1e3 * MARGINAL * (1 / dt if dt else found.max(initial=0.0))]
+    found = found[found > INTEGRATING * (1 / dt if dt else found.max(initial=0.0))]
     return found if len(found) else np.array([1 / dt if dt else 1.0])
 
 
@@ -43,10 +54,9 @@ def frequencies(*systems: System, per_decade: int = 60, also: ArrayLike = ()) ->
     low = min(known.min(), high) / GRID_BELOW
     poles = np.concatenate([rates(system.resolvent.poles, dt) for system in systems])
     ringing = poles[poles.imag > RESONANT * np.abs(poles.real)]
-    # The offsets skip the pole itself, which may lie on the axis.
-    width = np.maximum(np.abs(ringing.real), 1e-4 * ringing.imag)
-    near = (ringing.imag[:, None] + width[:, None] * np.array([-2, -1, -0.4, 0.1, 0.5, 1, 2])).ravel()
-    grid = np.geomspace(low * 1.0137, high * (1 - 1e-7), math.ceil(per_decade * np.log10(high / low)))
+    width = np.maximum(np.abs(ringing.real), LEAST_DAMPING * ringing.imag)
+    near = (ringing.imag[:, None] + width[:, None] * AROUND_RESONANCE).ravel()
+    grid = np.geomspace(low * OFF_ROUND, high * UNDER_END, math.ceil(per_decade * np.log10(high / low)))
     return np.union1d(grid, near[(near > low) & (near < high)])
 
 
@@ -83,13 +93,13 @@ def peak(S: Array) -> float:
     sizes = np.abs(S)
     # A few power steps bound the radius from both sides, so that few frequencies need eigenvalues.
     vector = np.ones((*S.shape[:2], 1))
-    for _ in range(6):
-        vector = sizes @ vector + 1e-3 * vector
+    for _ in range(POWER_STEPS):
+        vector = sizes @ vector + POWER_SHIFT * vector
         vector /= vector.max(axis=1, keepdims=True)
-    ratios = (sizes @ vector / vector.clip(min=1e-300))[:, :, 0]
+    ratios = (sizes @ vector / vector.clip(min=TINY))[:, :, 0]
     upper = ratios.max(axis=1)
     known = spectral_radius(sizes[[upper.argmax(), ratios.min(axis=1).argmax()]]).max()
-    return float(spectral_radius(sizes[upper > known * (1 + 1e-4)]).max(initial=known))
+    return float(spectral_radius(sizes[upper > known * (1 + PEAK_TOLERANCE)]).max(initial=known))
 
 
 def radii(sizes: Array) -> Array:

@@ -11,7 +11,7 @@ from unbraid.model.errors import InputError
 from unbraid.model.io.convert import convert
 from unbraid.model.lti import loop
 from unbraid.model.lti.stability import is_stable
-from unbraid.model.lti.system import MAX_PADE_ORDER, System
+from unbraid.model.lti.system import MAX_APPROXIMANT_ORDER, System
 from unbraid.model.showing.display import Shown
 
 # A delay that needs a higher order is better kept exact.
@@ -128,7 +128,7 @@ def orders(order: int | None, tolerance: float | None) -> range:
     if order is None:
         real_number(tolerance, "The Padé tolerance", above=0)
         return range(1, MAX_CHOSEN_ORDER + 1)
-    return range(whole_number(order, "The Padé order", 1, MAX_PADE_ORDER), order + 1)
+    return range(whole_number(order, "The Padé order", 1, MAX_APPROXIMANT_ORDER), order + 1)
 
 
 def affordable(system: System, wanted: Sequence[int]) -> list[int]:

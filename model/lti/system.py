@@ -24,7 +24,7 @@ from unbraid.model.lti.matrices import Array, Matrices, block_diag
 from unbraid.model.lti.response import Resolvent, transfer_values
 
 # Far over any useful order. It only keeps a mistyped one from filling the memory.
-MAX_PADE_ORDER = 200
+MAX_APPROXIMANT_ORDER = 200
 
 
 class Formula:
@@ -279,7 +279,7 @@ class System:
         >>> unbraid.system("2*exp(-3*s)/(5*s+1)").pade(4)
         <System (u1) -> (y1): 5 states, 0 delays, continuous>
         """
-        order = whole_number(order, "The Padé order", 1, MAX_PADE_ORDER)
+        order = whole_number(order, "The Padé order", 1, MAX_APPROXIMANT_ORDER)
         if not len(self.delays):
             return self
         parts = [

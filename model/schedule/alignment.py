@@ -16,7 +16,7 @@ from scipy.optimize import linear_sum_assignment
 
 from unbraid.model.errors import UnsupportedError
 from unbraid.model.lti import loop
-from unbraid.model.lti.matrices import Array, block_diag, equilibrate, rest_point
+from unbraid.model.lti.matrices import TINY, Array, block_diag, equilibrate, rest_point
 from unbraid.model.lti.stability import is_stable, rates
 from unbraid.model.lti.system import System
 from unbraid.model.schedule.grid import Grid, Point
@@ -181,13 +181,13 @@ def _as_rows(responses: Array) -> Array:
 
 def _likeness(first: Array, second: Array) -> Array:
     """The size of the correlation of each row of the first with each of the second."""
-    units = [rows / la.norm(rows, axis=1, keepdims=True).clip(min=1e-300) for rows in (first, second)]
+    units = [rows / la.norm(rows, axis=1, keepdims=True).clip(min=TINY) for rows in (first, second)]
     return np.asarray(np.abs(units[0] @ units[1].T))
 
 
 def _scales(wanted: Array, rows: Array, wanted_first: Array, first: Array) -> Array:
     """The factor that makes each row like the wanted one: in its first part, unless that is zero."""
-    sizes = [la.norm(part, axis=1).clip(min=1e-300) for part in (wanted, rows, wanted_first, first)]
+    sizes = [la.norm(part, axis=1).clip(min=TINY) for part in (wanted, rows, wanted_first, first)]
     by_size = np.where((wanted * rows).sum(axis=1) < 0, -1, 1) * sizes[0] / sizes[1]
     by_first = np.where((wanted_first * first).sum(axis=1) < 0, -1, 1) * sizes[2] / sizes[3]
     # The two disagree where a first part passes through zero.
@@ -248,7 +248,7 @@ def _with_states_like(model: System, system: System, points: Array, at_rest: boo
         A[order][:, order] * (scale[:, None] / scale), T @ B, C @ back, D, delays=system.delays, dt=system.dt
     )
     # In units of the model's states, and with the exact part of the problem solved first.
-    sizes = la.norm(wanted, axis=1, keepdims=True).clip(min=1e-300)
+    sizes = la.norm(wanted, axis=1, keepdims=True).clip(min=TINY)
     wanted, states, wanted_first, first = (
         part / sizes for part in (wanted, T @ states, wanted_first, T @ first)
     )

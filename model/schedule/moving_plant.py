@@ -21,6 +21,8 @@ POINTS = {1: 33, 2: 11}
 # Each model is made this share of the range off its point. Poles or delays that coincide at a round value
 # would else be merged there, and the model would change its form.
 ASIDE = 1e-7 * np.sqrt(2)
+# A parameter that stays still needs a second value for its axis, which lies this share of its range away.
+STANDING_SPAN = 1e-3
 
 
 def moving_plant(
@@ -62,8 +64,9 @@ def _grid(problem: Problem, ranges: Mapping[str, Sequence[float]], start: Point)
     for (name, (low, high)), value in zip(problem.schedule.items(), start, strict=True):
         if name in ranges:
             axes.append(tuple(np.linspace(ranges[name][0], ranges[name][1], POINTS[len(ranges)]).tolist()))
-        else:  # An axis needs a second value.
-            axes.append(tuple(sorted([value, value + (high - low) * (1e-3 if value < high else -1e-3)])))
+        else:
+            span = STANDING_SPAN * (high - low)
+            axes.append((value, value + span) if value < high else (value - span, value))
     return Grid(tuple(problem.schedule), tuple(axes)).including(start)
 
 

@@ -11,7 +11,15 @@ import numpy as np
 from unbraid.model.checks import is_list, real_number
 from unbraid.model.errors import InputError, UnsupportedError
 from unbraid.model.exact.entry import Entry
-from unbraid.model.exact.rational import Poly, Rational, X, exact, multiplicity, polynomial, to_float
+from unbraid.model.exact.rational import (
+    Poly,
+    Rational,
+    X,
+    exact_to,
+    multiplicity,
+    polynomial,
+    to_float,
+)
 from unbraid.model.exact.state_space import realize
 from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.lti.matrices import Array
@@ -160,7 +168,7 @@ def _mixed_entry(entries: list[Entry], weights: Array) -> Entry:
         return Entry()
     shares, terms = weights[present] / weights[present].sum(), []
     for alike in zip(*filter(None, entries), strict=True):
-        delay = _rounded(shares @ [to_float(time) for time, _ in alike])
+        delay = exact_to(DIGITS, shares @ [to_float(time) for time, _ in alike])
         # Each denominator starts with 1, as in 1 + τ s, so that gains and time constants are what is mixed.
         lowest = min(multiplicity(X, part.den) for _, part in alike)
         leads = [part.den[lowest] for _, part in alike]
@@ -176,8 +184,5 @@ def _mixed_entry(entries: list[Entry], weights: Array) -> Entry:
 
 def _mixed_polynomial(polys: Sequence[Poly], weights: Array) -> Poly:
     count = max(poly.degree() for poly in polys) + 1
-    return polynomial(map(_rounded, weights @ [[to_float(poly[k]) for k in range(count)] for poly in polys]))
-
-
-def _rounded(number: float) -> Any:
-    return exact(float(f"{number:.{DIGITS}g}"))
+    coefficients = weights @ [[to_float(poly[k]) for k in range(count)] for poly in polys]
+    return polynomial(exact_to(DIGITS, number) for number in coefficients)

@@ -34,6 +34,11 @@ class Shown:
         return text
 
 
+def one_line(text: str) -> str:
+    """Users' text with nothing in it that ends a line or steers a terminal."""
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
 def picture(figure: "Figure", kind: str, *, restyled: bool = False) -> bytes:
     """As "png" or "svg". A figure that a user may have `restyled` is drawn tick by tick, which is slower."""
     import matplotlib

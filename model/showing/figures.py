@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from unbraid.model.lti.matrices import Array
-from unbraid.model.showing.display import picture
+from unbraid.model.showing.display import one_line, picture
 from unbraid.model.showing.panel import Panel
 
 _STYLE: Any = {"text.parse_math": False, "font.size": 9, "axes.titlesize": 9.5}
@@ -26,7 +26,7 @@ def styled(function: Callable[_P, Figure]) -> Callable[_P, Figure]:
 
 
 def printable(text: str) -> str:
-    shown = "".join(character if character.isprintable() else " " for character in text)
+    shown = one_line(text)
     return shown if len(shown) <= LONGEST_LABEL else shown[: LONGEST_LABEL - 1] + "…"
 
 

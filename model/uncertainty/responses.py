@@ -34,8 +34,10 @@ class SetResponse:
 
     def __init__(self, plants: PlantSet, grid: Array) -> None:
         self.plants, self.grid = plants, grid
-        self._speed = float(np.median(loop.speeds(plants.problem.plant)))
-        self._own_poles = self._pole_factor(plants.problem.plant)
+        plant = plants.problem.plant
+        self._speed = float(np.median(loop.speeds(plant)))
+        self._is_stable = not lasting(plant.resolvent.poles, plant.dt).any()
+        self._own_poles = self._pole_factor(plant)
         self._known: dict[tuple[float, ...], _Model] = {}
 
     def __call__(self, members: Sequence[Member], at: Array | slice = ALL) -> Responses:
@@ -45,7 +47,7 @@ class SetResponse:
         for k, member in enumerate(members):
             key = (member.model,) if member.model else (0, *member.errors[plants.named].tolist())
             groups.setdefault(key, []).append(k)
-        count, dt = len(self.grid[at]), plants.problem.plant.dt
+        count = len(self.grid[at])
         G = np.empty((len(members), count, *plants.problem.measured_plant.shape), complex)
         pole_factors = np.empty((len(members), count), complex)
         for key, rows in groups.items():
@@ -55,11 +57,7 @@ class SetResponse:
             factors = plants.factors(model.family, errors[rows]) if model.family else errors[rows]
             G[rows], pole_factors[rows] = model.measured(factors, at), model.pole_factor[at]
         for k, member in enumerate(members):
-            if (
-                member.model
-                and member.share < 1
-                and not lasting(plants.problem.plant.resolvent.poles, dt).any()
-            ):
+            if member.model and member.share < 1 and self._is_stable:
                 G[k] = member.share * G[k] + (1 - member.share) * self([plants.nominal], at).G[0]
         return Responses(G * (1 + errors[:, None, None, plants.actuators]), pole_factors)
 

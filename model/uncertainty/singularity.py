@@ -7,14 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.model.lti import loop, matrices
-from unbraid.model.lti.matrices import Array
+from unbraid.model.lti.matrices import TINY, Array
 from unbraid.model.lti.system import System
 
 # Rohn's formula takes 4^(n - 1) eigenvalue problems: 16,384 of them at this size, or half a second.
 MAX_EXACT_SIZE = 8
-SEARCH_STARTS = 200
+SEARCH_STARTS, SEARCH_STEPS = 200, 20  # Of the search that takes its place in a larger matrix.
 # The gains of an integrating plant are read this far below its slowest mode, where their ratios have settled.
 NEAR_REST = 1e-7
+# A pole that is nearer to rest than this share of that mode counts as an integrator.
+AT_REST = 1e3 * NEAR_REST
 # An eigenvalue counts as real if its imaginary part is round-off, which a double root magnifies to √ε.
 REAL_WITHIN = 1e-7
 
@@ -38,7 +40,7 @@ def gains_at_rest(plant: System) -> Array:
 def integrates(plant: System) -> bool:
     """Whether the plant has a pole at rest."""
     gaps = np.abs(plant.resolvent.poles - matrices.rest_point(plant.dt)) / (plant.dt or 1.0)
-    return bool((gaps < 1e3 * NEAR_REST * loop.speeds(plant).min()).any())
+    return bool((gaps < AT_REST * loop.speeds(plant).min()).any())
 
 
 def nearest_singular(gains: Array, spreads: Array | float = 1.0) -> Singularity:
@@ -82,9 +84,9 @@ def _searched_signs(inverse: Array, room: Array) -> Array:
     """Patterns that a power iteration on the signs leads to, from seeded starts."""
     right = np.random.default_rng(0).normal(size=(SEARCH_STARTS, len(room)))
     left = np.ones(right.shape)
-    for _ in range(20):
-        y = np.where((np.sign(right) * (np.abs(left) @ room)) @ inverse < 0, -1, 1)
+    for _ in range(SEARCH_STEPS):
         left = (np.sign(right) * (np.abs(left) @ room)) @ inverse
+        y = np.where(left < 0, -1, 1)
         right = (y * (np.abs(right) @ room.T)) @ inverse.T
-        left, right = (v / np.abs(v).max(axis=1, keepdims=True).clip(min=1e-300) for v in (left, right))
+        left, right = (v / np.abs(v).max(axis=1, keepdims=True).clip(min=TINY) for v in (left, right))
     return np.asarray(y[:, :, None] * np.where(right < 0, -1, 1)[:, None, :])

@@ -18,8 +18,8 @@ from unbraid.model.uncertainty.responses import Responses, SetResponse
 # Errors of the model may take a third of the loop's distance from instability, 1/peak sensitivity, and errors
 # of the actuators a third of the rest. From a peak of 1.6 on the model, that allows 2.4 and then 3.6.
 ERROR_ALLOWANCE = 1.5
-# With no more corners than this, all are tried.
-MAX_CORNERS = 32
+# Of a larger set than `loop.MAX_CORNERS`, a search tries so many random corners and so many that effects of
+# first order point to, and climbs from the worst few. Found by trial.
 RANDOM_CORNERS, LINEAR_CORNERS, CLIMBS = 3, 10, 3
 # The errors' first-order effects are measured at this many frequencies. They matter where the sensitivity is
 # neither small nor close to the identity, and a corner is tried where they promise this share of their best.
@@ -118,7 +118,7 @@ class WorstCase:
             corners[:, free] = patterns * spreads[free]
             return _worst_first(self.tried([Member(corner, model) for corner in corners]))
 
-        if 2 ** len(free) <= MAX_CORNERS:
+        if 2 ** len(free) <= loop.MAX_CORNERS:
             return tried(list(itertools.product([-1.0, 1.0], repeat=len(free))))[: CLIMBS * effort]
         random = rng.choice([-1.0, 1.0], (RANDOM_CORNERS * effort, len(free)))
         fresh = tried(np.vstack([random, self._linear_corners(free, LINEAR_CORNERS * effort, rng)]))

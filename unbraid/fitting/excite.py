@@ -2,7 +2,6 @@
 
 import math
 import os
-import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from unbraid.fitting.plant_text import WIDTH, one_line
+from unbraid.fitting.tables import remarks
 from unbraid.ident.excitation import Pace, response, sequence_length, signs
 from unbraid.model.checks import Numbers, is_list, per_signal, real_number, signal_names
 from unbraid.model.errors import InputError
@@ -19,7 +18,7 @@ from unbraid.model.io.plantfile import read_plant_file
 from unbraid.model.io.spreadsheet import csv_line
 from unbraid.model.lti.matrices import Array
 from unbraid.model.problem import Problem
-from unbraid.model.showing.display import Shown
+from unbraid.model.showing.display import Shown, one_line
 from unbraid.model.time_units import time_unit_named
 from unbraid.sim.scenarios.plan import rounded_down
 from unbraid.storage.folder import write_files
@@ -30,6 +29,7 @@ ROWS_PER_HOLD = 20
 MAX_ROWS = 1_000_000
 # The test starts at rest for this share of a settling time, which shows the noise and the drift.
 QUIET_START = 0.25
+MOST_AT_REST = 1 / 5  # Of a test whose duration is given.
 # The outputs' swings are simulated at so many points at most, as each dead time becomes a chain of states.
 SWING_POINTS = 5000
 
@@ -96,10 +96,8 @@ class Excitation(Shown):
                 f"  {name}: {count} moves between {signal.min():g} and {signal.max():g}"
                 for name, count, signal in zip(self.inputs, moves, self.u.T, strict=True)
             ),
+            *remarks(self.notes, self.warnings),
         ]
-        for label, texts in (("Note", self.notes), ("Warning", self.warnings)):
-            for text in texts:
-                lines += textwrap.wrap(f"{label}: {text}", WIDTH, subsequent_indent="  ")
         return "\n".join(map(one_line, lines))
 
 
@@ -212,10 +210,9 @@ def excite(
 
 def _moves(pace: Pace, inputs: int, step: float, duration: float | None) -> tuple[Array, float, float]:
     """Rows of -1, 0 and 1; the shortest hold; and the shift between the inputs."""
-    # A short test spends at most a fifth of its time at rest.
-    after = (
-        pace.settling_time if duration is None else min(pace.settling_time, duration / 5 / (1 + QUIET_START))
-    )
+    after = pace.settling_time
+    if duration is not None:
+        after = min(after, MOST_AT_REST * duration / (1 + QUIET_START))
     before, after = (max(round(time / step), 1) for time in (QUIET_START * after, after))
     if duration is None:
         length = sequence_length(pace, inputs, None)

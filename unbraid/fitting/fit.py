@@ -8,7 +8,7 @@ from typing import Any, Literal, cast
 
 from unbraid.fitting.plant_text import loaded, plant_text
 from unbraid.fitting.result import Fit
-from unbraid.ident.estimation import estimate
+from unbraid.ident.estimation import FORMS, estimate
 from unbraid.ident.logs.arrays import named_columns
 from unbraid.ident.logs.clock import UNITS, Timing
 from unbraid.ident.logs.reading import read_logs
@@ -81,7 +81,7 @@ def fit(
     2.0
     >>> design = unbraid.design(fitted.problem, u_min=-5, u_max=5)
     """
-    form = one_of(form, ("auto", "delay", "state-space"), "form")
+    form = one_of(form, FORMS, "form")
     if name is not None and not isinstance(name, str):
         raise InputError('name must be a text, such as "column".')
     if time is not None and sample_time is not None:
@@ -139,10 +139,8 @@ def _as_one_log(
 ) -> tuple[dict[str, Any], list[str], list[str], str | None]:
     u, y = named_columns(inputs, "inputs", "u"), named_columns(outputs, "outputs", "y")
     times = {} if time is None else {"time": time}
-    if time is None and getattr(getattr(getattr(outputs, "index", None), "dtype", None), "kind", "") in (
-        "M",
-        "m",
-    ):
+    index_type = getattr(getattr(outputs, "index", None), "dtype", None)
+    if time is None and getattr(index_type, "kind", "") in ("M", "m"):  # Dates, or spans of time.
         times = {"time": outputs.index.to_series()}
     if len(log := u | y | times) < len(u) + len(y) + len(times):
         raise InputError("Two of the signals have the same name. Give each its own.")

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from unbraid.codegen.text import MARK, encoded, render
+from unbraid.fitting.tables import WIDTH
 from unbraid.ident.logs.reading import Logs
 from unbraid.ident.result import Estimate
 from unbraid.model.checks import is_list
@@ -22,10 +23,10 @@ from unbraid.model.io.plantfile import read_plant_file
 from unbraid.model.io.textfile import read_bytes
 from unbraid.model.lti.matrices import Array
 from unbraid.model.problem import Problem
+from unbraid.model.showing.display import one_line
 
 # The first line has a digest of the others, by which a file that the user has since edited is known.
 _STAMP = f"# {MARK} fit ({{}}). You may edit it.\n"
-WIDTH = 110
 # The operating point is written to so many digits of each signal's range, however large its level.
 LEVEL_DIGITS = 5
 
@@ -83,11 +84,6 @@ def edited_copy(path: Path) -> dict[str, bytes]:
         return {}
     names = (f"{path.name}.{number}.bak" for number in itertools.count(1))
     return {next(name for name in names if not path.with_name(name).exists()): content}
-
-
-def one_line(text: str) -> str:
-    """Users' text with nothing in it that ends a line or steers a terminal."""
-    return "".join(character if character.isprintable() else " " for character in text)
 
 
 def _rounded(levels: Sequence[float], signals: Array) -> list[float]:

@@ -1,7 +1,6 @@
 """What `unbraid.fit` returns."""
 
 import os
-import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,13 +9,13 @@ from typing import TYPE_CHECKING
 
 from unbraid.fitting import tables
 from unbraid.fitting.page import page
-from unbraid.fitting.plant_text import WIDTH, edited_copy, one_line
+from unbraid.fitting.plant_text import edited_copy
 from unbraid.ident.logs.reading import Logs
 from unbraid.ident.result import Estimate
 from unbraid.model.checks import whole_number
 from unbraid.model.errors import InputError
 from unbraid.model.problem import Problem
-from unbraid.model.showing.display import Shown
+from unbraid.model.showing.display import Shown, one_line
 from unbraid.storage.folder import write_files
 
 if TYPE_CHECKING:
@@ -114,10 +113,10 @@ class Fit(Shown):
             *_entry_lines(tables.entries(estimate)),
             f"Each output, where the inputs rest at {tables.rest(problem)}:",
             *_aligned(tables.outputs(estimate, problem)),
+            *tables.remarks(
+                self.notes, self.warnings, first=[f"Uncertainty: {tables.uncertainty(problem)}."]
+            ),
         ]
-        remarks = [f"Uncertainty: {tables.uncertainty(problem)}."]
-        remarks += [f"Note: {text}" for text in self.notes] + [f"Warning: {text}" for text in self.warnings]
-        lines += [line for text in remarks for line in textwrap.wrap(text, WIDTH, subsequent_indent="  ")]
         return "\n".join(map(one_line, lines))
 
 
@@ -138,7 +137,7 @@ def _entry_lines(table: tables.Table) -> list[str]:
         parts = [f" {title} {cell}," for title, cell in zip(titles[3:], entry[3:], strict=True) if cell]
         lines.append(start.ljust(indent) + parts[0])
         for part in parts[1:]:
-            if len(lines[-1] + part.removesuffix(",")) > WIDTH:
+            if len(lines[-1] + part.removesuffix(",")) > tables.WIDTH:
                 lines.append(" " * indent)
             lines[-1] += part
         lines[-1] = lines[-1].removesuffix(",")

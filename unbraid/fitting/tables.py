@@ -1,6 +1,8 @@
 """A fit's figures as rows of text, for its summary and its report. The first row holds the titles."""
 
 import math
+import textwrap
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,6 +12,8 @@ from unbraid.ident.result import Estimate, Interval
 from unbraid.model.problem import Problem
 
 Table = list[list[str]]
+
+WIDTH = 110  # Of a summary's lines.
 _SPREADS = {"gain": "gains", "time_constant": "time constants", "delay": "delays"}
 _SPREADS |= {"actuator_gain": "actuator gains"}
 
@@ -61,6 +65,12 @@ def uncertainty(problem: Problem) -> str:
     if stated.models:
         parts.append(f"{counted(len(stated.models), 'other model')} that the data allow")
     return ", ".join(parts) or "none"
+
+
+def remarks(notes: Sequence[str], warnings: Sequence[str], *, first: Sequence[str] = ()) -> list[str]:
+    """The lines that end a summary."""
+    texts = [*first, *(f"Note: {text}" for text in notes), *(f"Warning: {text}" for text in warnings)]
+    return [line for text in texts for line in textwrap.wrap(text, WIDTH, subsequent_indent="  ")]
 
 
 def interval(estimate: Interval) -> str:

@@ -28,6 +28,7 @@ from unbraid.model.exact.syntax.values import (
     number,
     objects,
 )
+from unbraid.model.lti.arguments import direct_term
 from unbraid.model.lti.delays import same_times
 from unbraid.model.lti.matrices import Array
 from unbraid.model.lti.system import System
@@ -40,7 +41,7 @@ LABELS = (
 _PROPERTIES = (*DELAYS, *LABELS, "Ts", "TimeUnit", "Variable", *"ABCD")
 _ALIASES = {"iodelaymatrix": "IODelay", "u": "InputName", "y": "OutputName"}
 _VARIABLES = {"s": "s", "p": "s", "z": "z", "z^-1": "z", "q^-1": "z"}
-_UNSPECIFIED = -1  # MATLAB's Ts for a discrete model with no sample time.
+UNSPECIFIED = -1  # MATLAB's Ts for a discrete model with no sample time.
 Settings = dict[str, Value]
 
 
@@ -54,7 +55,7 @@ def tf(arguments: Sequence[Value], budget: Budget) -> Matrix:
 
 def filt(arguments: Sequence[Value], budget: Budget) -> Matrix:
     has_time = len(arguments) > 2 and not isinstance(arguments[2], str)
-    time: list[Value] = [] if has_time else ["Ts", Matrix.of(_UNSPECIFIED)]
+    time: list[Value] = [] if has_time else ["Ts", Matrix.of(UNSPECIFIED)]
     return tf([*arguments, *time, "Variable", "z^-1"], budget)
 
 
@@ -84,7 +85,7 @@ def ss(arguments: Sequence[Value], budget: Budget, count: int = 4) -> Matrix:
     A, B, C, D, *E = (floats(matrix(M, key).numbers(key)) for M, key in zip(given, "ABCDE", strict=False))
     budget.reserve(len(A) + len(C), len(A) + B.shape[1])
     timed = _timed(EMPTY.entries, settings)
-    states = System(A, B, C, D if D.size > 1 or D.any() else None, dt=float(timed.variable == "z"))
+    states = System(A, B, C, direct_term(D), dt=float(timed.variable == "z"))
     if E and E[0].size:
         budget.spend(len(A) ** 3)
         states = System(*explicit(E[0], *states.matrices), dt=states.dt)
@@ -153,7 +154,7 @@ def property_of(system: Matrix, given: str) -> Value:
         label: Value = system.properties[name]
         return label
     if name == "Ts":
-        return Matrix.of(system.dt or (_UNSPECIFIED if system.variable == "z" else 0))
+        return Matrix.of(system.dt or (UNSPECIFIED if system.variable == "z" else 0))
     raise InputError(f"{name} cannot be taken from a system. Use the variable that it was made from.")
 
 
@@ -208,9 +209,7 @@ def _converted(given: list[Value], settings: Settings) -> Matrix:
         return replace(system, is_system=True)
     if value not in ("s", "z"):
         raise InputError("the variable must be 's', or 'z' with a sample time.")
-    timed = _timed(
-        objects([[VARIABLE]]), ({"Ts": Matrix.of(_UNSPECIFIED)} if value == "z" else {}) | settings
-    )
+    timed = _timed(objects([[VARIABLE]]), ({"Ts": Matrix.of(UNSPECIFIED)} if value == "z" else {}) | settings)
     if timed.variable != value:
         raise InputError("'s' takes no sample time, and 'z' one that is not zero.")
     return timed
@@ -219,8 +218,8 @@ def _converted(given: list[Value], settings: Settings) -> Matrix:
 def _timed(body: Array, settings: Settings) -> Matrix:
     time = settings.get("Ts", Matrix.of(0))
     is_open = isinstance(time, Matrix) and time.is_empty
-    dt = _UNSPECIFIED if is_open else floats(objects([[number(time, "the sample time")]])).item()
-    if dt < 0 and dt != _UNSPECIFIED:
+    dt = UNSPECIFIED if is_open else floats(objects([[number(time, "the sample time")]])).item()
+    if dt < 0 and dt != UNSPECIFIED:
         raise InputError("the sample time is negative. Give a positive one, or 0 in continuous time.")
     is_gain = body.size and all(constant(entry) is not None for entry in body.flat)  # It fits any time base.
     return Matrix(body, "z" if dt else "" if is_gain else "s", dt if dt > 0 else None, is_system=True)

@@ -13,7 +13,7 @@ from unbraid.model.errors import InputError, UnsupportedError
 from unbraid.model.exact.entry import VARIABLE, Entry
 from unbraid.model.exact.matrices import MAX_STATES
 from unbraid.model.exact.rational import ONE, Exact, X, exact, to_float
-from unbraid.model.exact.state_space import entries_of, realize
+from unbraid.model.exact.state_space import realize
 from unbraid.model.exact.syntax.limits import MAX_POWER_OF_TEN
 from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.lti.delays import same_times
@@ -73,7 +73,7 @@ class Matrix:
         if isinstance(body, System):
             _check_samples(body.delays.sum() if body.dt else 0)
             try:
-                body = objects(entries_of(body).rows)
+                body = objects(body.exact_entries().rows)
             except UnsupportedError as error:
                 raise InputError(str(error)) from None
         for name in DELAYS:
