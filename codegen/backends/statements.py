@@ -207,7 +207,7 @@ class _Writer:
                 age = int(value.numbers[0])
                 if value.slot in self.pushed:  # The newest sample is then this step's.
                     age += 1
-                return self._sample(value.slot, self.program.line_lengths[value.slot] - age, *sources)
+                return self._sample(value.slot, age, *sources)
             case Kind.CLAMP:
                 self.helpers.add(Helper.CLAMP)
                 return self.language.clamp(*sources)
@@ -251,21 +251,26 @@ class _Writer:
             return self.integers.blend(first, second, share, bits)
         return f"{first} + ({share} * ({second} - {first}))"
 
-    # A delay line is a ring buffer, whose head is the index of its oldest sample.
+    # A delay line is a ring buffer. Its head is the index of the oldest sample, which the next push replaces.
+    # The head moves down, since a core sees for free that an index has passed zero. So the sample that was
+    # pushed n steps ago is n places above it.
 
     def _push(self, value: Value) -> None:
-        self.assign(self._sample(value.slot, 0), self.texts[value.sources[0]])
-        self.assign(self._after_head(value.slot, 0), self._after_head(value.slot, 1))
-        self.pushed.add(value.slot)
+        slot, length = value.slot, self.program.line_lengths[value.slot]
+        self.assign(self._sample(slot, length), self.texts[value.sources[0]])
+        self.assign(self._head(slot), self._above_head(slot, length - 1))
+        self.pushed.add(slot)
 
-    def _sample(self, slot: int, count: int, less: str = "") -> str:
-        return self.in_state(self.line_names[slot], self._after_head(slot, count, less))
+    def _sample(self, slot: int, age: int, older: str = "") -> str:
+        """`older` is a value of the program that adds to the age."""
+        is_oldest = not older and age == self.program.line_lengths[slot]
+        index = self._head(slot) if is_oldest else self._above_head(slot, age, older)
+        return self.in_state(self.line_names[slot], index)
 
-    def _after_head(self, slot: int, count: int, less: str = "") -> str:
-        head = self.in_state("head", self.line_numbers[slot])
-        if less:
-            head = f"{head} - {self.language.index(less)}"
-        elif not count:
-            return head
+    def _head(self, slot: int) -> str:
+        return self.in_state("head", self.line_numbers[slot])
+
+    def _above_head(self, slot: int, count: int, more: str = "") -> str:
+        start = f"{self._head(slot)} + {self.language.index(more)}" if more else self._head(slot)
         self.helpers.add(Helper.WRAP)
-        return self.language.wrap(head, count, self.program.line_lengths[slot])
+        return self.language.wrap(start, count, self.program.line_lengths[slot])

@@ -84,7 +84,7 @@ def test_the_statements_hold_no_syntax_but_that_of_the_back_end():
         "applied := LIMIT(LREAL#-1.0, asked, LREAL#2.0);",
         "THIS.x(1) := applied;",
         "THIS.line0(THIS.head(1) + 1) := e(1);",
-        "THIS.head(1) := (THIS.head(1) + 1) MOD 3;",
+        "THIS.head(1) := (THIS.head(1) + 2) MOD 3;",
         "u(1) := applied;",
     ]
     assert step.temporaries == ["line0_ago3", "asked", "applied"]

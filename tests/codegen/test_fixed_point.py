@@ -117,7 +117,7 @@ def test_the_cores_agree_on_hostile_signals_within_their_budgets(column):
         simulated(program, signals),
     )
     # Two and a half times the count in float32, and a quarter of it without an FPU.
-    for cpu, budget in zip(CORES, (2.5 * 258, 9760 / 4), strict=True):
+    for cpu, budget in zip(CORES, (2.5 * 254, 9756 / 4), strict=True):
         core = Cortex(sources, cpu, payload_sizes(program))
         core.start()
         found = [np.frombuffer(core.exchange(row.tobytes()), "<i4") for row in integers]
