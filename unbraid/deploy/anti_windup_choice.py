@@ -1,6 +1,6 @@
 """Choose the anti-windup and the reference governor, by steps that hit the limits hard."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import tee
 
@@ -44,10 +44,7 @@ class AntiWindupChoice:
         plain = self.checks.plain
         schemes = workable(plain.problem, plain.controller, plain.time, self.schemes)
         if plain.problem.target.tracking:
-            lost = {
-                name: len(stuck_inputs(plain.problem, plain.controller, name, plain.time)) for name in schemes
-            }
-            schemes = iter([name for name, count in lost.items() if count == min(lost.values())])
+            schemes = self._safest_when_stuck(schemes)
         if not plain.problem.is_limited:
             return next(((replace(plain, anti_windup=name), 0.0) for name in schemes), None)
         for severity, again in zip(SEVERITIES, tee(schemes, len(SEVERITIES)), strict=True):
@@ -62,6 +59,19 @@ class AntiWindupChoice:
             if passed:
                 return min(passed, key=lambda pair: pair[0])[1], severity
         return None
+
+    def _safest_when_stuck(self, schemes: Iterator[str]) -> Iterator[str]:
+        """Those under which the fewest actuators make the loop unstable by sticking.
+
+        None can do better than one that loses no actuator, so the later ones are examined only on demand.
+        """
+        plain, lost = self.checks.plain, {}
+        for name in schemes:
+            lost[name] = len(stuck_inputs(plain.problem, plain.controller, name, plain.time))
+            if not lost[name]:
+                yield name
+        if fewest := min(lost.values(), default=0):
+            yield from (name for name, count in lost.items() if count == fewest)
 
     def _governed(
         self, made: Realization, severity: float, lags: tuple[float, ...]

@@ -22,7 +22,10 @@ def operated(design: Design, designer: Callable[[Problem], Design]) -> Design:
 
 
 def _untried_schemes(design: Design) -> Iterator[str]:
-    """With no limits, the anti-windup was chosen on stability alone. It may still leave an offset."""
+    """With no limits, the anti-windup was chosen on stability alone. It may still leave an offset.
+
+    Only a simulation of the program with tracking shows that, and the verification runs one in any case.
+    """
     problem, made = design.problem, design._realization
     if problem.target.tracking and not problem.schedule and not problem.is_limited:
         others = (name for name in GOVERNED_SCHEMES if name != design.anti_windup)
