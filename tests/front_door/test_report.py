@@ -113,6 +113,18 @@ def test_a_faster_tuning_of_one_degree_is_designed_anew():
     assert faster.worst_sensitivity > tunings.figures(1).worst_sensitivity > gentler.worst_sensitivity
 
 
+def test_the_tunings_of_a_schedule_that_needs_two_degrees_keep_its_feedback(tmp_path):
+    """For the response 1/(1 + T s) of k/(s - 0.2), the input starts at its peak of 1/(k T)."""
+    problem = unbraid.Problem("k/(s-0.2)", parameters={"k": 2}, schedule={"k": (1.8, 2.2)})
+    design = unbraid.design(problem, dof=1, time_constant=1, sample_time=0.02)
+    assert list(design.ignored_options) == ["dof"]
+    page = unbraid.build(design, tmp_path).report
+    rows = re.findall(r'"row">(?:faster|as designed|gentler)</th>(.*)', page)
+    times, _, peaks, *_, sensitivities = np.array([re.findall(r"<td>(.*?)<", row) for row in rows], float).T
+    assert peaks == pytest.approx(1 / (2 * times), rel=0.03)
+    assert len(set(sensitivities)) == 1
+
+
 def test_a_comparison_ranks_on_the_set_and_not_on_the_model():
     """Exact decoupling on the error is best on the model, and fragile with the actuators' gains off."""
     column = [["87.8/(75s+1)", "-86.4/(75s+1)"], ["108.2/(75s+1)", "-109.6/(75s+1)"]]

@@ -36,6 +36,10 @@ from unbraid.synth.synthesis import APPROXIMATE
 MAX_PLOTTED = 8  # Inputs or outputs. A larger grid cannot be read.
 PADE_ORDERS = (1, 3, 8)
 OPEN_LOOP_STEPS = 400
+# A step with no controller is shown for five of the plant's longest time constant, by which it has settled.
+# An unstable plant runs for three of its own, and so grows twentyfold.
+SETTLING_TIMES, GROWTH_TIMES = 5, 3
+MAX_RESPONSE_TIMES = 100  # A mode that is so much slower than the closed loop acts on it as an integrator.
 # A pole that decays more slowly than this, per time unit, is an integrator but for round-off.
 NO_DECAY = 1e-9
 
@@ -44,9 +48,11 @@ NO_DECAY = 1e-9
 def report(design: Design, simulation: Simulation, code: Code) -> str:
     """Of a schedule, all but one section is about the parameters' own values."""
     along = AlongRange(design.problem, design.schedule) if design.schedule else None
+    # Where dof is not honoured, the controller has the other number of degrees of freedom.
+    sees_only_error = (design.problem.options.dof == 1) != ("dof" in design.ignored_options)
     return render(
         "report/report.html",
-        r=_Report(design._nominal or design, simulation, code, along),
+        r=_Report(design._nominal or design, simulation, code, along, sees_only_error),
         design=design,
         problem=design.problem,
         c=design._source,
@@ -59,6 +65,7 @@ class _Report:
     simulation: Simulation
     code: Code
     along: AlongRange | None
+    sees_only_error: bool
 
     @cached_property
     def analysis(self) -> Analysis:
@@ -74,10 +81,6 @@ class _Report:
         if self.design.layout:
             return self.design.layout
         return "error" if self.sees_only_error else "general"
-
-    @property
-    def sees_only_error(self) -> bool:
-        return "dof" in self.design.ignored_options or self.design.problem.options.dof == 1
 
     @property
     def feedforward(self) -> list[str]:
@@ -290,13 +293,16 @@ class _Report:
         return list(self.simulation.cases.values())[: len(self.design.formulas)]
 
     def _open_loop(self) -> list[Case]:
-        """A step of each input, with no controller. An unstable plant runs until it has grown twentyfold."""
+        """A step of each input, with no controller."""
         problem = self.design.problem
         plant, (p, m) = problem.plant, problem.plant.shape
         growth = rates(np.linalg.eigvals(plant.A), plant.dt).real.max(initial=0)
-        span = min(5 / loops.speeds(plant).min(), 100 * max(self.design.margins.response_times))
+        span = min(
+            SETTLING_TIMES / loops.speeds(plant).min(),
+            MAX_RESPONSE_TIMES * max(self.design.margins.response_times),
+        )
         if growth > 0:
-            span = min(span, 3 / float(growth))
+            span = min(span, GROWTH_TIMES / float(growth))
         span += plant.delays.max(initial=0)
         idle = System.gain(np.zeros((m, p)), dt=plant.dt)
         loop = Loop(
