@@ -36,24 +36,13 @@ from unbraid.verify.whole_design import measured
 from unbraid.version import VERSION
 
 FORMAT = 1
+# The earliest files lack these.
 _OPTIONAL = ("layout", "equations", "realization", "anti_windup", "rounding_error")
-_PLAIN = [
-    item.name
-    for item in fields(Design)
-    if item.name
-    not in (
-        "problem",
-        "controller",
-        "margins",
-        "robustness",
-        "loops",
-        "blocks",
-        "feedforward",
-        "schedule",
-        "manual_modes",
-    )
-    and item.name[0] != "_"
-]
+# The fields of a design that have a table of their own. The other public ones are stored as they are.
+_TABLES = {"problem", "controller", "margins", "robustness", "loops", "blocks"}
+_TABLES |= {"feedforward", "schedule", "manual_modes"}
+_PLAIN = [item.name for item in fields(Design) if item.name not in _TABLES and item.name[0] != "_"]
+_REMEDY = "Run `unbraid design` again."
 
 
 def design_json(design: Design) -> str:
@@ -115,19 +104,18 @@ def _schedule_table(scheduled: ScheduledController, found: Schedule | None) -> d
 def _scheduled(document: dict[str, Any], problem: Problem, controller: System) -> dict[str, Any]:
     """The feedforward and the schedule, as fields of a design."""
     (m, width), p, told = controller.shape, problem.plant.shape[0], len(problem.measured)
-    remedy = "Run `unbraid design` again."
 
     def fitting(tables: Any, shape: tuple[int, int], what: str) -> tuple[System, ...]:
         systems = tuple(map(system_from_table, tables))
         if any((one.shape, one.dt) != (shape, controller.dt) for one in systems) or (
             systems and not have_one_form(systems)
         ):
-            raise InputError(f"{what} does not fit the plant. {remedy}")
+            raise InputError(f"{what} does not fit the plant. {_REMEDY}")
         return systems
 
     for key, needed in (("feedforward", told), ("schedule", problem.schedule)):
         if (key in document) != bool(needed):
-            raise InputError(f"the problem and the design disagree on whether there is a {key}. {remedy}")
+            raise InputError(f"the problem and the design disagree on whether there is a {key}. {_REMEDY}")
     forward_shape = m + width - p, told
     found: dict[str, Any] = {}
     if told:
@@ -150,7 +138,7 @@ def _scheduled(document: dict[str, Any], problem: Problem, controller: System) -
             or list(grid.ranges.items()) != list(problem.schedule.items())
             or sizes != (count, count * bool(told), (count, m, p + told))
         ):
-            raise InputError(f"schedule does not fit the ranges of the problem. {remedy}")
+            raise InputError(f"schedule does not fit the ranges of the problem. {_REMEDY}")
     return found
 
 
@@ -203,9 +191,7 @@ def read_design(path: str | os.PathLike[str]) -> Design:
             raise
         except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
             detail = f"{error} is missing" if isinstance(error, KeyError) else str(error)
-            raise InputError(
-                f"this is not a whole design.json ({detail}). Run `unbraid design` again."
-            ) from None
+            raise InputError(f"this is not a whole design.json ({detail}). {_REMEDY}") from None
 
 
 def _design(document: dict[str, Any], part: Problem | None = None) -> Design:
@@ -219,33 +205,33 @@ def _design(document: dict[str, Any], part: Problem | None = None) -> Design:
     controller = system_from_table(table).named(table["inputs"], table["outputs"])
     (p, m), measurements = problem.plant.shape, problem.measured_plant.shape[0]
     if controller.shape != (m, p + measurements) or controller.dt != problem.plant.dt:
-        raise InputError("the controller does not fit the plant. Run `unbraid design` again.")
+        raise InputError(f"the controller does not fit the plant. {_REMEDY}")
     real_number(document["sample_time"], "sample_time", above=0)
     redesigned = None
     document["discretization"] = one_of(document["discretization"], METHODS, "discretization")
     if document["discretization"] == "exact" and not controller.dt:
         redesigned = system_from_table(document["sampled_controller"])
         if (redesigned.shape, redesigned.dt) != (controller.shape, document["sample_time"]):
-            raise InputError("sampled_controller does not fit the plant. Run `unbraid design` again.")
+            raise InputError(f"sampled_controller does not fit the plant. {_REMEDY}")
     document["realization"] = one_of(document.get("realization", "plain"), FORMS, "realization")
     schemes = SCHEMES if problem.needs_anti_windup else ("",)
     if document.get("anti_windup", "") not in schemes:
-        raise InputError("anti_windup does not fit the limits under target. Run `unbraid design` again.")
+        raise InputError(f"anti_windup does not fit the limits under target. {_REMEDY}")
     governor = Governor(**_fields(document["governor"])) if "governor" in document else None
     if governor:
         inputs = np.shape([governor.steady, governor.highest, governor.lowest])
         if inputs != (3, p, m) or np.shape(governor.times) != (p,):
-            raise InputError("governor does not fit the plant. Run `unbraid design` again.")
+            raise InputError(f"governor does not fit the plant. {_REMEDY}")
     margins = Margins(**_fields(document["margins"]))
     times = _frozen(document.get("tuned_response_times", margins.response_times))
     for key, values in (("response_times", times), ("formulas", document["formulas"])):
         if not is_list(values) or len(values) != p:
-            raise InputError(f"{key} does not fit the plant. Run `unbraid design` again.")
+            raise InputError(f"{key} does not fit the plant. {_REMEDY}")
     for time in times:
         real_number(time, "A response time", above=0)
     for key in ("notes", "warnings", "formulas"):
         if not is_list(document[key]) or not all(isinstance(text, str) for text in document[key]):
-            raise InputError(f"{key} must be a list of texts. Run `unbraid design` again.")
+            raise InputError(f"{key} must be a list of texts. {_REMEDY}")
     document["method"] = _maker(document, problem)
     return Design(
         problem=problem,
@@ -275,7 +261,7 @@ def _mode_table(mode: ManualMode) -> dict[str, Any]:
 def _modes(document: dict[str, Any], problem: Problem) -> dict[str, ManualMode]:
     tables, plant = document.get("manual_modes", {}), problem.plant
     if tuple(tables) != (plant.inputs if problem.target.manual else ()):
-        raise InputError("manual_modes does not fit manual under target. Run `unbraid design` again.")
+        raise InputError(f"manual_modes does not fit manual under target. {_REMEDY}")
     modes = {}
     for j, (name, table) in enumerate(tables.items()):
         let_go, own = None if table["let_go"] is None else plant.outputs.index(table["let_go"]), None
@@ -283,7 +269,7 @@ def _modes(document: dict[str, Any], problem: Problem) -> dict[str, ManualMode]:
             with located(f"With {name!r} in manual"):
                 own = _design(table["design"], in_manual(problem, j, let_go, document["sample_time"]))
             if own.sample_time != document["sample_time"]:
-                raise InputError("a manual mode has another sample time. Run `unbraid design` again.")
+                raise InputError(f"a manual mode has another sample time. {_REMEDY}")
         modes[name] = ManualMode(let_go=table["let_go"], design=own, reason=str(table["reason"]))
     return modes
 

@@ -196,7 +196,7 @@ def _longest_test(design: Design) -> _SelfTest:
     if program.precision == "fixed":
         sizes = np.maximum(_sizes(design, rest, units * LARGEST_INTEGER_MOVE), units)
     else:
-        sizes = _sizes(design, rest, np.inf)
+        sizes = _sizes(design, rest, np.full(len(rest), np.inf))
     for vector, count in design._source.operated.items():
         more = _operated(design, vector, count)
         rest, sizes = np.r_[rest, more[0]], np.r_[sizes, more[1]]
@@ -229,7 +229,7 @@ def _input_ranges(problem: Problem) -> Array:
     return np.where(np.isfinite(high - low), high - low, np.abs(problem.operating_point[2]) + 1)
 
 
-def _sizes(design: Design, rest: Array, most: Array | float) -> Array:
+def _sizes(design: Design, rest: Array, most: Array) -> Array:
     """Powers of two, so that every target makes the same signals."""
     problem, bandwidth = design.problem, 1 / max(min(design.margins.response_times), design.sample_time)
     ranges = _input_ranges(problem)
@@ -245,7 +245,7 @@ def _sizes(design: Design, rest: Array, most: Array | float) -> Array:
     sizes = np.minimum(np.maximum(sizes, np.abs(rest) / LEVEL_PER_MOVE), most)
     # Rounded down, a parameter still moves over its whole range. Its integers have room for that.
     of_schedule = slice(len(signals), len(signals) + len(spans))
-    sizes[of_schedule] = np.minimum(spans, PARAMETER_ROOM * (most + 0 * sizes)[of_schedule])
+    sizes[of_schedule] = np.minimum(spans, PARAMETER_ROOM * most[of_schedule])
     return np.asarray(2.0 ** np.floor(np.log2(sizes / LARGEST_DRAW)))
 
 
