@@ -28,8 +28,9 @@ def located(place: str) -> Iterator[None]:
 
 
 def real_number(value: Any, what: str, *, least: float | None = None, above: float | None = None) -> float:
+    is_real = type(value) is float or (isinstance(value, Real) and not isinstance(value, bool))
     try:
-        number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+        number = float(value) if is_real else math.nan
     except OverflowError:
         number = math.inf
     if not math.isfinite(number):

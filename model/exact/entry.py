@@ -24,6 +24,10 @@ class Entry:
 
     def __init__(self, terms: Iterable[tuple[Exact, Rational]] = ()) -> None:
         self.terms: dict[Exact, Rational] = {}
+        terms = list(terms)
+        if len(terms) == 1:  # As nearly all are, in the arithmetic of a formula.
+            self.terms = dict(terms) if terms[0][1] else {}
+            return
         # Sorting finds the equal delays far sooner than a dictionary, since flint's hash is slow.
         for delay, equal in itertools.groupby(sorted(terms, key=itemgetter(0)), itemgetter(0)):
             if total := reduce(add, (part for _, part in equal)):

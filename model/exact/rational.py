@@ -66,20 +66,20 @@ def factors(poly: Poly) -> list[tuple[Poly, int]]:
 
 def precise_roots(irreducible: Poly) -> list[tuple[Exact, Exact]]:
     """Real and imaginary parts to about ROOT_BITS bits; of a conjugate pair, the upper one only."""
-    return _precise_roots(tuple(irreducible.coeffs()))
+    if irreducible.degree() == 1:
+        return [(-irreducible[0] / irreducible[1], flint.fmpq(0))]
+    # The key has Python's integers, since flint's hash is slow.
+    return _precise_roots(tuple(map(int, irreducible.numer().coeffs())), int(irreducible.denom()))
 
 
 @cache
-def _precise_roots(coefficients: tuple[Exact, ...]) -> list[tuple[Exact, Exact]]:
-    if len(coefficients) == 2:
-        return [(-coefficients[0] / coefficients[1], flint.fmpq(0))]
-
+def _precise_roots(numerators: tuple[int, ...], denominator: int) -> list[tuple[Exact, Exact]]:
     def midpoint(ball: Any) -> Exact:
         mantissa, exponent = ball.mid().man_exp()
         return flint.fmpq(0) if ball.contains(0) else flint.fmpq(mantissa) * flint.fmpq(2) ** int(exponent)
 
     with flint.ctx.workprec(ROOT_BITS):
-        balls = flint.fmpq_poly(list(coefficients)).complex_roots()
+        balls = flint.fmpq_poly(list(numerators), denominator).complex_roots()
         found = [(midpoint(+ball.real), midpoint(+ball.imag)) for ball, _ in balls]
     return sorted(root for root in found if root[1] >= 0)
 

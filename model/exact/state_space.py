@@ -8,6 +8,7 @@ from unbraid.model.errors import InputError
 from unbraid.model.exact.entry import Entry
 from unbraid.model.exact.rational import X, exact, factors, lcm, multiplicity, precise_roots, to_float
 from unbraid.model.exact.transfer import TransferMatrix
+from unbraid.model.lti.memory import remembered
 from unbraid.model.lti.system import System
 
 # A longer delay of whole samples becomes a delay line, which costs a buffer and no states.
@@ -39,6 +40,7 @@ def physical(matrix: TransferMatrix, what: str) -> TransferMatrix:
     return matrix
 
 
+@remembered
 def realize(matrix: TransferMatrix) -> System:
     """State space for proper, causal entries. Entries share a pole wherever they exactly can."""
     best = System.with_input_delays(_with_delay_lines(matrix) if matrix.dt else matrix)

@@ -1,5 +1,6 @@
 """A controller with an ideal derivative. It has no state space, so it gets a filter, which is reported."""
 
+import copy
 import math
 import warnings
 from typing import Any
@@ -33,7 +34,7 @@ def as_controller(
             entries = source.transfer_matrix(sample_time_of(source, what, dt))
     if not isinstance(entries, TransferMatrix) or entries.dt or not _derivative_gains(entries).any():
         return convert(source, what, dt, parameters)
-    system = _filtered(entries, _filter_time(_speeds(entries)), what)
+    system = copy.copy(_filtered(entries, _filter_time(_speeds(entries)), what))  # Others may hold it too.
     system.ideal = entries
     return system
 

@@ -20,7 +20,14 @@ def finite_array(value: ArrayLike, what: str, dimensions: int) -> Array:
         if np.count_nonzero(np.isfinite(array)) == array.size:
             array.setflags(write=False)
             return array
+    elif isinstance(value, list | tuple) and not value:
+        return _nothing(dimensions)
     return real_array(value, what, dimensions)
+
+
+@cache
+def _nothing(dimensions: int) -> Array:
+    return real_array([], "", dimensions)
 
 
 def names_or_numbers(names: Sequence[str] | None, count: int, what: str, prefix: str) -> tuple[str, ...]:

@@ -61,7 +61,7 @@ class Resolvent:
     @cached_property
     def _pattern(self) -> tuple[list[int], Array, Array]:
         """The states that others drive, the last first; and the rows and columns of B that drive the rest."""
-        coupled = np.asarray(np.triu(self.T, 1).any(axis=1))
+        coupled = (self.T != 0).sum(axis=1) > (self.poles != 0)  # T is triangular.
         alone, columns = np.nonzero((self.B != 0) & ~coupled[:, None])
         return np.flatnonzero(coupled)[::-1].tolist(), alone, columns
 

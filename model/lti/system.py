@@ -159,9 +159,11 @@ class System:
         <System (u1, u2) -> (y1, y2): 0 states, 1 delays, continuous>
         """
         times = real_array(times, "times", 1)
-        late = np.eye(len(times))[times != 0]
-        D = np.block([[np.diag(times == 0), late.T], [late, np.zeros((len(late), len(late)))]])
-        return cls([], [], [], D, delays=times[times != 0], dt=dt)
+        late = np.flatnonzero(times)
+        ports = len(times) + np.arange(len(late))
+        D = np.diag(np.concatenate([times == 0, np.zeros(len(late))]))
+        D[late, ports] = D[ports, late] = 1
+        return cls([], [], [], D, delays=times[late], dt=dt)
 
     @property
     def order(self) -> int:
@@ -675,8 +677,9 @@ def wire(parts: Sequence[System], wiring: Array, into: Array, out: Array) -> Sys
     """Feed the parts with `wiring` @ (their outputs) + `into` @ u; the result is `out` @ (their outputs)."""
     (A, B, C, D), delays = _side_by_side(parts)
     W = block_diag(wiring, np.zeros((len(delays),) * 2))
+    identity, through = np.eye(len(D)), D @ W
     try:
-        solved = matrices.inverse(np.eye(len(D)) - D @ W)
+        solved = matrices.inverse(identity - through) if through.any() else identity
     except np.linalg.LinAlgError:
         raise InputError(
             "The loop is ill-posed: its instantaneous gain is one. Add a lag or a delay to it."

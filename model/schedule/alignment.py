@@ -17,6 +17,7 @@ from scipy.optimize import linear_sum_assignment
 from unbraid.model.errors import UnsupportedError
 from unbraid.model.lti import loop
 from unbraid.model.lti.matrices import TINY, Array, block_diag, equilibrate, rest_point
+from unbraid.model.lti.memory import remembered
 from unbraid.model.lti.stability import is_stable, rates
 from unbraid.model.lti.system import System
 from unbraid.model.schedule.grid import Grid, Point
@@ -44,7 +45,8 @@ def mixed(systems: Sequence[System], weights: Array) -> System:
 
     def mean(parts: list[Array]) -> Array:
         """What is the same at all points stays exactly that."""
-        return np.asarray(parts[0] + np.tensordot(weights[used], np.subtract(parts, parts[0]), 1))
+        changes = np.subtract(parts, parts[0]).reshape(len(parts), parts[0].size)
+        return np.asarray(parts[0] + np.dot(weights[None, used], changes).reshape(parts[0].shape))
 
     A, B, C, D = (mean([systems[k].matrices[part] for k in used]) for part in range(4))
     delays = mean([systems[k].delays for k in used])
@@ -62,6 +64,7 @@ def filters_in_line(
     return _in_line(grid, systems, start, at_rest=True, exactly=exactly)
 
 
+@remembered
 def plants_in_line(grid: Grid, systems: Sequence[System], start: Point) -> list[System]:
     """The states of a plant keep their effect on the outputs, so that no output jumps with a parameter."""
     turned = _in_line(grid, [system.T for system in systems], start, at_rest=False)

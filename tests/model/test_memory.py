@@ -31,6 +31,12 @@ def test_whatever_differs_has_other_content():
     assert len(set(map(content, values))) == len(values)
 
 
+def test_the_filter_of_an_ideal_pid_leaves_a_system_of_the_same_entries_alone():
+    filtered = unbraid.Problem(PLANT, controller="1 + s").controller
+    assert filtered.ideal is not None
+    assert unbraid.system(filtered.exact).ideal is None
+
+
 @pytest.mark.parametrize(
     ("settings", "tunes_again"),
     [

@@ -4,7 +4,7 @@ import control
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import shared
+from support import designed_into, shared
 
 import unbraid
 
@@ -33,7 +33,7 @@ def unstable_poles(plant):
 
 
 def test_the_reactor_with_five_digits_has_one_unstable_pole(tmp_path):
-    design = unbraid.build(shared("cases/rounded_pole.toml"), tmp_path).design
+    design = designed_into(tmp_path, shared("cases/rounded_pole.toml"))
     assert design.problem.plant.order == 3
     assert_allclose(unstable_poles(design.problem.plant), [0.1015], atol=1e-4)
     assert design.margins.peak_sensitivity < 1.7

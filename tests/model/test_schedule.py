@@ -150,8 +150,8 @@ def test_a_moving_plant_follows_its_differential_equation(tmp_path, plant):
     def change(t, y):
         return -y / k(t) + np.sin(2 * np.pi * max(t - k(t), 0) / 9)
 
-    right = integrate.solve_ivp(change, (0, 25), [0], t_eval=case.t.clip(max=25), max_step=0.05, rtol=1e-7).y[
-        0
-    ]
+    (right,) = integrate.solve_ivp(
+        change, (0, 25), [0], t_eval=case.t.clip(max=25), max_step=0.05, rtol=1e-7
+    ).y
     assert_allclose(case.y[:, 0], right, atol=4e-3)
     assert_allclose(case.schedule["k"][[0, 500, -1]], [1, 2, 1.5], atol=1e-6)

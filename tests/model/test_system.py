@@ -10,6 +10,7 @@ from scipy.special import lambertw
 import unbraid
 from unbraid.model.exact.echelon import MAX_ELIMINATED_ROWS, guessed_echelon_form
 from unbraid.model.lti.matrices import spectral_radius, surely_under
+from unbraid.model.lti.memory import forget
 from unbraid.model.lti.sampling import sample
 from unbraid.model.lti.stability import unstable_poles
 
@@ -173,9 +174,12 @@ def test_sampling_keeps_a_hidden_mode_beside_an_inner_delay():
     assert_allclose(sampled.poles(), np.exp(0.1 * np.array([-2, -1, 0.5])))
 
 
-def test_a_shared_pole_is_realised_once_even_where_the_screening_prime_misleads(monkeypatch):
+def test_a_shared_pole_is_realised_once_even_where_the_screening_prime_misleads(
+    monkeypatch, nothing_remembered
+):
     rows = [["1/(s+1)", "1/(s+1)/(s+8)"], ["1/(s+1)", "8/(s+1)/(s+15)"]]
     order = unbraid.system(rows).order
+    forget()
     monkeypatch.setattr("unbraid.model.exact.matrices.LARGE_PRIME", 7)
     plant = unbraid.system(rows)
     assert plant.order == order == 4
@@ -198,7 +202,7 @@ def test_the_echelon_form_from_residues_is_that_of_elimination():
     assert guessed_echelon_form(rows, 2**61 - 1) == rows.rref()[0]
 
 
-def test_a_wrong_guess_of_the_echelon_form_is_noticed(monkeypatch):
+def test_a_wrong_guess_of_the_echelon_form_is_noticed(monkeypatch, nothing_remembered):
     """The first prime divides a gain, which so seems to be zero."""
     lags = "*".join(f"(s+{k})" for k in range(1, MAX_ELIMINATED_ROWS + 2))
     monkeypatch.setattr("unbraid.model.exact.matrices.LARGE_PRIME", 10007)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import cached_property
 
 import numpy as np
 
@@ -30,14 +31,18 @@ class Factor:
     power: int
     errors: Array  # The constant first.
 
+    @cached_property
+    def roots(self) -> Array:
+        return roots(self.poly)
+
     def __call__(self, points: Array) -> Array:
         """From the roots, since the expanded polynomial cancels badly beside them."""
         leading = to_float(self.poly[self.poly.degree()])
-        return np.asarray(leading * np.prod(points[:, None] - roots(self.poly), axis=1))
+        return np.asarray(leading * np.prod(points[:, None] - self.roots, axis=1))
 
     def root_errors(self) -> Array:
         """How far each root may be off: where a term of the Taylor series there reaches the error."""
-        found, leading = roots(self.poly), abs(to_float(self.poly[self.poly.degree()]))
+        found, leading = self.roots, abs(to_float(self.poly[self.poly.degree()]))
         distances = []
         for root in found:
             taylor = leading * np.abs(np.poly(found - root))[-2::-1]
@@ -99,7 +104,7 @@ class RoundedMatrix:
             for factor in (*self._computed[place], *self._rounded[place])
             if factor.power < 0
         }.values()
-        return np.hstack([roots(f.poly) for f in distinct]), np.hstack([f.root_errors() for f in distinct])
+        return np.hstack([f.roots for f in distinct]), np.hstack([f.root_errors() for f in distinct])
 
     def relative_degree(self, place: tuple[int, int]) -> int:
         """Leading coefficients that are only round-off do not count."""
