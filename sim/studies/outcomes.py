@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from unbraid.sim.studies.chunks import Outcome
-from unbraid.sim.studies.studied_loop import StudiedLoop  # It loads numba, which is slow.
+    from unbraid.sim.studies.studied_loop import StudiedLoop  # It loads numba, which is slow.
 
 _PER_INPUT = ("peak_input", "input_travel")
 
