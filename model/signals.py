@@ -52,6 +52,11 @@ def events(terms: Signal) -> list[float]:
     return times
 
 
+def rests(terms: Signal, first: int, count: int, step: float, side: str) -> bool:
+    """Whether the signal is sure to keep one value over these steps, as `add_values` takes them."""
+    return all("step" in term and not 0 < _jump(term, first, step, side)[1] <= count for term in terms)
+
+
 def values_of(terms: Signal, first: int, count: int, step: float, side: str = "after") -> Array:
     """At so many steps, as `add_values` takes them."""
     values = np.zeros(count)
@@ -66,14 +71,19 @@ def add_values(total: Array, terms: Signal, first: int, step: float, side: str =
     """
     for term in terms:
         if "step" in term:
-            edge = round(term["at"] / step, EDGE_DECIMALS) - first
-            whole = math.floor(edge) + 1 if side == "before" else math.ceil(edge)
+            edge, whole = _jump(term, first, step, side)
             total[max(whole, 0) :] += term["step"]
             if side == "mean" and 0 < whole <= len(total):
                 total[whole - 1] += term["step"] * (whole - edge)
         else:
             t = (first + _OFFSETS[side] + np.arange(len(total))) * step
             total[t > 0] += _smooth(term, t[t > 0])
+
+
+def _jump(term: Term, first: int, step: float, side: str) -> tuple[float, int]:
+    """When a step comes, in steps from `first`, and the first of those that has all of it."""
+    edge = round(term["at"] / step, EDGE_DECIMALS) - first
+    return edge, math.floor(edge) + 1 if side == "before" else math.ceil(edge)
 
 
 def _smooth(term: Term, t: Array) -> Array:

@@ -1,161 +1,110 @@
-"""The one time loop. It steps blocks of machine code that share a bus of signals, and takes the measures."""
+"""The one time loop, as machine code. It has a stepper take some steps, and measures and records them.
 
-from typing import Any
+The same code serves every circuit, so it is compiled once.
+"""
 
-import numpy as np
-from llvmlite import ir
-from numba import njit, types
-from numba.core import cgutils
-from numba.extending import intrinsic
+import ctypes
+import functools
+from typing import Generic, NamedTuple, TypeVar
 
-from unbraid.model.lti.matrices import Array
-from unbraid.sim.engine.caching import cached_njit
+from unbraid.sim.engine.machine import Instructions, MachineCode
+from unbraid.sim.engine.stepper import STRETCH
+from unbraid.sim.engine.symbols import LANES, WHOLE, Memory, Symbol, as_long_as, counting, when
+from unbraid.sim.engine.tallies import FIELDS, Tally
 
-SETTLING_BAND = 0.02  # The textbook's 2% settling time.
 DIVERGED = 1e30  # Well inside the range of float32.
-STRETCH = 500  # Steps between two rounds of measuring, which is quicker signal by signal.
-OUTPUT_TALLY = np.dtype(
-    [
-        ("origin", float),  # The reference at rest,
-        ("reference", float),  # and now.
-        ("reach", float),  # Its largest move from the origin,
-        ("direction", float),  # the sign of its last move,
-        ("moved_at", np.int64),  # and the step at which that began.
-        ("last_move", np.int64),
-        ("peak", float),
-        ("quiet_peak", float),  # The peak error before the reference first moved.
-        ("beyond", float),
-        ("area", float),
-        ("last_outside", np.int64),
-    ]
-)
-INPUT_TALLY = np.dtype([(name, float) for name in ("previous", "travel", "peak")])
-# Only the measures may be summed in any order. They never see a value that has diverged.
-vectorised: Any = njit(fastmath={"reassoc", "nnan", "nsz"}, error_model="numpy")
+# A run is a row of whole numbers. The first is the step at which it has stopped, and the next two are the
+# addresses of its tallies and of its records. The others are the addresses that the stepper takes.
+STOP, TALLIES, RECORDS, FOR_STEPPER = range(4)
+RUNNING = 2**62  # As the step at which a run has stopped.
+# The tallies use one number before a signal's values, and read up to a vector past them. So each row of the
+# records, and of the room for a stretch, has these margins.
+BEFORE, AFTER = 1, LANES
+RECENT_PITCH = BEFORE + STRETCH + AFTER
+_Word = TypeVar("_Word", int, Symbol)
 
 
-@intrinsic  # type: ignore[untyped-decorator]
-def _call(context: Any, function: Any, arguments: Any) -> Any:
-    """Call the machine code at an address. Its arguments and its result are 64-bit words."""
+class Job(NamedTuple, Generic[_Word]):
+    """The runs of a circuit. Pitches count numbers, and not bytes."""
 
-    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        word, words = ir.IntType(64), cgutils.unpack_tuple(builder, given[1])
-        return builder.call(
-            builder.inttoptr(given[0], ir.FunctionType(word, [word] * len(words)).as_pointer()), words
-        )
+    stepper: _Word
+    runs: _Word
+    rows: _Word  # The address of the runs,
+    run_pitch: _Word  # and the distance between two.
+    substeps: _Word
+    outputs: _Word
+    signals: _Word  # The outputs, and after them the inputs.
+    recent: _Word  # The address of room for a stretch of each.
+    stride: _Word  # The steps from one row of the records to the next,
+    record_pitch: _Word  # and the distance between the records of two signals.
 
-    return types.int64(function, arguments), emit
+
+class Segment(NamedTuple, Generic[_Word]):
+    """The steps of one call, which begin with a sample."""
+
+    first: _Word  # Steps before t = 0 are not recorded.
+    steps: _Word
+    table: _Word  # The address of the given signals, which begin with the references,
+    signal_pitch: _Word  # the distance between two of them,
+    step_pitch: _Word  # and between two steps, which is zero if they all rest.
 
 
-@njit(inline="always")  # type: ignore[untyped-decorator]
-def _bounded(values: Array) -> int:
+_FUNCTION = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * len(Job._fields + Segment._fields))
+
+
+def advance(job: Job[int], segment: Segment[int]) -> None:
+    """Take these steps in each run that has not stopped."""
+    code = _compiled()  # Held here, since the cache keeps only one if two threads compile at once.
+    _FUNCTION(code.address)(*job, *segment)
+
+
+@functools.cache
+def _compiled() -> MachineCode:
+    code = Instructions()
+    job = Job(*(Symbol(code, WHOLE, f"%{name}") for name in Job._fields))
+    segment = Segment(*(Symbol(code, WHOLE, f"%{name}") for name in Segment._fields))
+    with counting(0, job.runs) as k:
+        run = Memory.at(job.rows, WHOLE) + k * job.run_pitch
+        with counting(0, segment.steps, STRETCH) as start, when(run[STOP].equals(RUNNING)):
+            _stretch(job, segment, run, start)
+    code.add("ret void")
+    arguments = ", ".join(map(str, (*job, *segment)))
+    return MachineCode(code.function(f"void @entry({arguments})"), optimised=True)
+
+
+def _stretch(job: Job[Symbol], segment: Segment[Symbol], run: Memory, start: Symbol) -> None:
+    code, first, wanted = start.code, segment.first + start, (segment.steps - start).minimum(STRETCH)
+    table = Memory.at(segment.table) + start * segment.step_pitch
+    # If every step is recorded, the stepper writes straight into the records.
+    direct = job.stride.equals(1) & ~(first < 0)
+    recent = Memory.at(direct.choose(run[RECORDS], job.recent)) + direct.choose(first, BEFORE)
+    pitch = direct.choose(job.record_pitch, RECENT_PITCH)
+    numbers = wanted, start % job.substeps, job.substeps, segment.signal_pitch, segment.step_pitch, pitch
+    arguments = ", ".join(map(str, (*numbers, table, recent, run + FOR_STEPPER)))
+    taken = Symbol(code, WHOLE, code(f"call i64 {Memory.at(job.stepper).address}({arguments})"))
+    sound = Memory.holding(taken)  # The steps before any signal has diverged.
+    with when(taken > 0), counting(0, job.signals) as i:
+        values, tally = recent + i * pitch, Tally(Memory.at(run[TALLIES]) + i * len(FIELDS))
+        with when(i < job.outputs):
+            tally.count_output(values, taken, first, table + i * segment.signal_pitch, segment.step_pitch)
+        with when(~(i < job.outputs)):
+            tally.count_input(values, taken)
+        with when(~(tally["total"] < DIVERGED)):
+            sound.value = _bounded(values, sound.value)
+        with when(~direct & ~(first < 0)):
+            _record(values, taken, first, job.stride, Memory.at(run[RECORDS]) + i * job.record_pitch)
+    with when(sound.value < wanted):
+        run[STOP] = first + sound.value
+
+
+def _bounded(values: Memory, count: Symbol) -> Symbol:
     """How many come before the first that has diverged."""
-    lost = False
-    for k in range(len(values)):
-        lost |= not abs(values[k]) < DIVERGED
-    return int(np.argmin(np.abs(values) < DIVERGED)) if lost else len(values)
+    k = Memory.holding(count.like(0))
+    with as_long_as(count.code, lambda: (k.value < count) & (abs(values[k.value]) < DIVERGED)):
+        k.value += 1
+    return k.value
 
 
-@vectorised  # type: ignore[untyped-decorator]
-def _spread(values: Array, level: float) -> tuple[float, float, float]:
-    """The least, the greatest and the summed absolute distance from a level."""
-    low, high, area = values[0] - level, values[0] - level, 0.0
-    for k in range(len(values)):
-        error = values[k] - level
-        low, high, area = error if error < low else low, error if error > high else high, area + abs(error)
-    return low, high, area
-
-
-@vectorised  # type: ignore[untyped-decorator]
-def _tally_input(tally: Any, values: Array) -> None:
-    travel, peak = abs(values[0] - tally.previous), max(abs(values[0]), tally.peak)
-    later = values[1:]
-    for k in range(len(later)):
-        travel += abs(later[k] - values[k])
-        peak = abs(later[k]) if abs(later[k]) > peak else peak
-    tally.previous, tally.travel, tally.peak = values[-1], tally.travel + travel, peak
-
-
-@njit(inline="always")  # type: ignore[untyped-decorator]
-def _tally_output(tally: Any, references: Array, values: Array, first: int, widest: float) -> None:
-    """A resting reference is measured in one sweep, and a moving one step by step."""
-    moving = False
-    for k in range(len(references)):
-        moving |= references[k] != references[0]
-    length = 1 if moving else len(references)
-    for start in range(0, len(references), length):
-        now = references[start]
-        if now != tally.reference:
-            tally.direction, tally.reference = 1.0 if now > tally.reference else -1.0, now
-            tally.reach = max(tally.reach, abs(now - tally.origin))
-            tally.moved_at = first + start if tally.last_move < first + start - 1 else tally.moved_at
-            tally.last_move = first + start
-        low, high, area = _spread(values[start : start + length], now)
-        tally.area, tally.peak = tally.area + area, max(tally.peak, high, -low)
-        tally.beyond = max(tally.beyond, tally.direction * high, tally.direction * low)
-        tally.quiet_peak = tally.quiet_peak if tally.reach else tally.peak
-        band = SETTLING_BAND * (tally.reach or max(tally.peak, widest))
-        if max(high, -low) > band:
-            last = start + length - 1
-            while last > start and abs(values[last] - now) <= band:
-                last -= 1
-            tally.last_outside = first + last
-
-
-@njit(inline="always")  # type: ignore[untyped-decorator]
-def _copy(source: Array, stride: int, target: Array) -> None:
-    if stride == 1:  # Apart, so that it is vectorised.
-        for k in range(len(target)):
-            target[k] = source[k]
-    else:
-        for k in range(len(target)):
-            target[k] = source[k * stride]
-
-
-@cached_njit
-def run_blocks(
-    stepper: int,
-    blocks: Array,
-    buses: Array,
-    table: Array,
-    first: int,
-    substeps: int,
-    stride: int,
-    records: Array,
-    outputs: Array,
-    inputs: Array,
-    stops: Array,
-    widest: float,
-) -> None:
-    """Take a step for each column of `table`, from step `first`, in each run that has not stopped.
-
-    `blocks` has a row for each run, as the stepper takes it. The table begins with the references, and
-    `widest` is their largest move so far. Every `stride`-th step goes into `records`, by signal, run and
-    time.
-    """
-    p, m, steps = outputs.shape[1], inputs.shape[1], table.shape[1]
-    recent = np.empty((p + m, STRETCH))
-    for run in range(len(buses)):
-        if stops[run] >= 0:
-            continue
-        for start in range(0, steps, STRETCH):
-            wanted, phase = min(STRETCH, steps - start), (first + start) % substeps
-            places = blocks[run].ctypes.data, buses[run].ctypes.data, table[0, start:].ctypes.data
-            count = _call(stepper, (wanted, phase, substeps, *places, steps, recent.ctypes.data))
-            at = first + start
-            for i in range(p + m):
-                count = _bounded(recent[i, :count])
-            if count > 0:
-                for i in range(p):
-                    _tally_output(outputs[run, i], table[i, start : start + count], recent[i], at, widest)
-                for i in range(m):
-                    _tally_input(inputs[run, i], recent[p + i, :count])
-            skipped = -at % stride
-            row, rows = (at + skipped) // stride, (count - skipped + stride - 1) // stride
-            for i in range(p):
-                _copy(table[i, start + skipped :], stride, records[i, run, row : row + rows])
-            for i in range(p + m):
-                _copy(recent[i, skipped:], stride, records[p + i, run, row : row + rows])
-            if count < wanted:
-                stops[run] = at + count
-                break
+def _record(values: Memory, count: Symbol, first: Symbol, stride: Symbol, record: Memory) -> None:
+    with counting((first + stride - 1) // stride, (first + count + stride - 1) // stride) as row:
+        record[row] = values[row * stride - first]

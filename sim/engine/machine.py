@@ -1,112 +1,82 @@
-"""Machine code from LLVM's text form, through the LLVM that numba brings along."""
+"""Machine code from LLVM's text form."""
 
-import functools
+import contextlib
+import struct
 import threading
-from typing import Any
 
 from llvmlite import binding
 
-# LLVM's good register allocator takes too long beyond this many instructions.
-MAX_OPTIMISED = 4000
-# Optimising an instruction takes roughly as long as it saves in this many steps.
-STEPS_WORTH_OPTIMISING = 500_000
-_LOCK = threading.Lock()
+_LOCK = threading.Lock()  # LLVM is not made for several threads at once.
+
+
+def literal(number: float) -> str:
+    return "0x" + struct.pack(">d", number).hex()
+
+
+class Instructions:
+    """The body of a function, as it is being written."""
+
+    def __init__(self) -> None:
+        self.lines: list[str] = []
+        self.declarations: set[str] = set()
+
+    def __call__(self, instruction: str) -> str:
+        """Append an instruction that has a result, and return the name of that."""
+        self.lines.append(f"%v{len(self.lines)} = {instruction}")
+        return f"%v{len(self.lines) - 1}"
+
+    def add(self, *lines: str) -> None:
+        self.lines += lines
+
+    def local(self, element: str) -> str:
+        """The address of a new variable. LLVM keeps those in registers that stand first in the function."""
+        self.lines.insert(0, f"%v{len(self.lines)} = alloca {element}")
+        return f"%v{len(self.lines) - 1}"
+
+    def at(self, first: str, position: int | str, element: str = "double") -> str:
+        """The address of an element of an array."""
+        return self(f"getelementptr {element}, ptr {first}, i64 {position}")
+
+    def load(self, first: str, position: int | str, element: str = "double") -> str:
+        return self(f"load {element}, ptr {self.at(first, position, element)}")
+
+    def store(self, value: str, first: str, position: int | str, element: str = "double") -> None:
+        self.lines.append(f"store {element} {value}, ptr {self.at(first, position, element)}")
+
+    def call(self, result: str, function: str, element: str, *arguments: str) -> str:
+        """One of LLVM's own functions, whose arguments are all of one type."""
+        self.declarations.add(f"declare {result} @{function}({', '.join([element] * len(arguments))})")
+        return self(f"call {result} @{function}({', '.join(f'{element} {one}' for one in arguments)})")
+
+    def function(self, signature: str) -> str:
+        return "\n".join([*sorted(self.declarations), f"define {signature} {{", *self.lines, "}"])
 
 
 class MachineCode:
-    """A function that is compiled in haste, and optimised once it has steps enough to take.
+    """The function @entry of a text. Its `address` holds as long as this object lives.
 
-    A design runs dozens of programs, and most of them briefly. Both forms round alike.
+    Optimised or not, it rounds alike: no instruction here allows LLVM to fuse or reorder arithmetic.
     """
 
-    def __init__(self, text: str) -> None:
-        self._text, self._steps, self._optimised = text, 0, False
-        self._engines: list[Any] = []  # Each owns its code, which another thread may still be running.
-        self._address = self._compiled(0)
-
-    def address(self, steps: int = 0) -> int:
-        """Of the function @entry, for so many more steps."""
+    def __init__(self, text: str, *, optimised: bool = False) -> None:
         with _LOCK:
-            self._steps += steps
-            due = self._steps >= STEPS_WORTH_OPTIMISING and not self._optimised
-            self._optimised |= due
-        if due and self._text.count("\n") < MAX_OPTIMISED:
-            self._address = self._compiled(2)
-        return self._address
-
-    def _compiled(self, effort: int) -> int:
-        with _LOCK:
-            binding.initialize_native_target()
-            binding.initialize_native_asmprinter()
-            machine = binding.Target.from_default_triple().create_target_machine(opt=effort, jit=True)
-            engine = binding.create_mcjit_compiler(binding.parse_assembly(self._text), machine)
-            engine.finalize_object()
-            self._engines.append(engine)
-            return int(engine.get_function_address("entry"))
+            module, machine = binding.parse_assembly(text), _this_machine(effort=2 if optimised else 0)
+            if optimised:
+                module.triple, module.data_layout = machine.triple, str(machine.target_data)
+                options = binding.create_pipeline_tuning_options(speed_level=1)
+                options.loop_unrolling = options.loop_vectorization = options.loop_interleaving = False
+                passes = binding.create_pass_builder(machine, options)
+                passes.getModulePassManager().run(module, passes)
+            self._engine = binding.create_mcjit_compiler(module, machine)
+            self._engine.finalize_object()
+            self.address = int(self._engine.get_function_address("entry"))
 
 
-@functools.lru_cache(maxsize=256)
-def machine_code(text: str) -> tuple[int, MachineCode]:
-    """An address of the function @entry, and what has to live as long as it is used."""
-    code = MachineCode(text)
-    return code.address(), code
-
-
-@functools.lru_cache(maxsize=64)
-def stepper(given: int, recorded: tuple[int, ...], every_step: tuple[bool, ...], stretch: int) -> MachineCode:
-    """The steps of one stretch, unrolled over the signals and the blocks of a circuit.
-
-    entry(count, phase, substeps, blocks, bus, table, pitch, recent) returns how many steps it took. `blocks`
-    has a function and a memory for each block. `table` has a row for each given signal, `pitch` apart, and
-    `recent` takes a row of `stretch` for each recorded one. Sampled blocks run when the phase is zero.
-    """
-    arguments = (
-        "i64 %count, i64 %first, i64 %substeps, ptr %blocks, ptr %bus, ptr %table, i64 %pitch, ptr %recent"
-    )
-    lines = [
-        f"define i64 @entry({arguments}) {{",
-        "start: br label %step",
-        "step: %k = phi i64 [0, %start], [%next, %record]",
-        "%phase = phi i64 [%first, %start], [%wrapped, %record]",
-        "%sampled = icmp eq i64 %phase, 0",
-        "%column = getelementptr double, ptr %table, i64 %k",
-    ]
-    for j in range(given):
-        lines += [
-            f"%row{j} = mul i64 %pitch, {j}",
-            f"%from{j} = getelementptr double, ptr %column, i64 %row{j}",
-            f"%given{j} = load double, ptr %from{j}",
-            f"%to{j} = getelementptr double, ptr %bus, i64 {j}",
-            f"store double %given{j}, ptr %to{j}",
-        ]
-    for b, always in enumerate(every_step):
-        lines += [
-            f"br label %call{b}" if always else f"br i1 %sampled, label %call{b}, label %after{b}",
-            f"call{b}: %function_at{b} = getelementptr ptr, ptr %blocks, i64 {2 * b}",
-            f"%memory_at{b} = getelementptr ptr, ptr %blocks, i64 {2 * b + 1}",
-            f"%function{b} = load ptr, ptr %function_at{b}",
-            f"%memory{b} = load ptr, ptr %memory_at{b}",
-            f"%status{b} = call i32 %function{b}(ptr %memory{b}, ptr %bus)",
-            f"%fine{b} = icmp eq i32 %status{b}, 0",
-            f"br i1 %fine{b}, label %after{b}, label %stopped",
-            f"after{b}:",
-        ]
-    lines += ["br label %record", "record: %slot = getelementptr double, ptr %recent, i64 %k"]
-    for i, place in enumerate(recorded):
-        lines += [
-            f"%place{i} = getelementptr double, ptr %bus, i64 {place}",
-            f"%value{i} = load double, ptr %place{i}",
-            f"%slot{i} = getelementptr double, ptr %slot, i64 {i * stretch}",
-            f"store double %value{i}, ptr %slot{i}",
-        ]
-    lines += [
-        "%next = add i64 %k, 1",
-        "%later = add i64 %phase, 1",
-        "%due = icmp eq i64 %later, %substeps",
-        "%wrapped = select i1 %due, i64 0, i64 %later",
-        "%more = icmp slt i64 %next, %count",
-        "br i1 %more, label %step, label %done",
-        "done: ret i64 %count",
-        "stopped: ret i64 %k }",
-    ]
-    return MachineCode("\n".join(lines))
+def _this_machine(effort: int) -> binding.TargetMachine:
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    features = ""
+    with contextlib.suppress(RuntimeError):  # Where LLVM cannot ask the processor, it uses what all have.
+        features = binding.get_host_cpu_features().flatten()
+    target = binding.Target.from_default_triple()
+    return target.create_target_machine(features=features, opt=effort, jit=True)

@@ -9,34 +9,36 @@ from typing import Any
 import numpy as np
 
 from unbraid.model.lti.matrices import Array
-from unbraid.sim.engine.machine import MachineCode, stepper
+from unbraid.sim.engine import kernel, tallies
+from unbraid.sim.engine.stepper import Wiring, stepper
 
 # Between segments an interrupt is noticed, and only one segment's signals are in memory.
-SEGMENT = 2**14
+SEGMENT = 2**17
 FINAL_PART = 10  # The final error is the peak over the last of this many equal parts of a run.
-_STEP = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p)
+_STEP = ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_void_p] * 3)
 
 
-@dataclass
+@dataclass(frozen=True, kw_only=True)
 class BusBlock:
-    """int function(void *memory, double *bus). Any result but zero ends the run."""
+    """int function(void *memory, double *bus, void *lines). Any result but zero ends the run.
 
-    function: int
-    memory: Array  # A row for each run.
-    keep: Any = None  # What has to live as long as the function.
+    It is given as LLVM's `text`, or by the `address` of its machine code.
+    """
+
+    text: str = ""
+    address: int = 0
+    keep: Any = None  # What has to live as long as that address is used.
+    memory: Array  # A row for each run,
+    lines: Array = field(default_factory=lambda: np.zeros((1, 0)))  # and one of delay lines.
     every_step: bool = True
     errors: list[BaseException] = field(default_factory=list)
-
-    def address(self, steps: int) -> int:
-        """Of the function, in the form that takes so many steps the soonest."""
-        return self.keep.address(steps) if isinstance(self.keep, MachineCode) else self.function
 
 
 def python_block(step: Callable[[Array], None], width: int) -> BusBlock:
     """For a function that works on the bus in place. It may raise."""
     errors: list[BaseException] = []
 
-    def call(memory: int, bus: int) -> int:
+    def call(memory: int, bus: int, lines: int) -> int:
         try:
             step(np.ctypeslib.as_array((ctypes.c_double * width).from_address(bus)))
         except BaseException as error:  # It cannot pass through machine code.
@@ -44,9 +46,8 @@ def python_block(step: Callable[[Array], None], width: int) -> BusBlock:
         return len(errors)
 
     function = _STEP(call)
-    return BusBlock(
-        ctypes.cast(function, ctypes.c_void_p).value or 0, np.zeros((1, 1)), function, errors=errors
-    )
+    address = ctypes.cast(function, ctypes.c_void_p).value or 0
+    return BusBlock(address=address, keep=function, memory=np.zeros((1, 1)), errors=errors)
 
 
 class Bus:
@@ -67,7 +68,8 @@ class Circuit:
     y: list[int]
     u: list[int]
     watched: list[int] = field(default_factory=list)  # More signals to record.
-    table: Callable[[int, int], Array]  # The given signals, for a count of steps from a first one.
+    # The given signals, for a count of steps from a first one. If they all rest, one column may do.
+    table: Callable[[int, int], Array]
     step: float
     substeps: int = 1
     runs: int = 1
@@ -98,80 +100,132 @@ def final_rows(count: int) -> slice:
 
 def run(circuit: Circuit, steps: int, rows: int) -> Trace:
     """From t = 0 over `steps` steps, with at most about `rows` of them recorded."""
-    from unbraid.sim.engine import kernel  # Loading numba takes half a second.
-
-    runs, p, start = circuit.runs, len(circuit.y), np.array(circuit.bus.start)
-    stride = max(math.ceil(steps / rows), 1)
-    m, plain = len(circuit.u), circuit.u + circuit.watched  # The kernel treats the watched as inputs.
-    records = np.empty((2 * p + len(plain), runs, steps // stride + 1))
-    outputs = np.zeros((runs, p), kernel.OUTPUT_TALLY)
-    inputs = np.zeros((runs, len(plain)), kernel.INPUT_TALLY)
-    blocks = np.empty((runs, len(circuit.blocks), 2), np.uintp)
-    work = runs * (circuit.lead_in + steps)
-    for k, block in enumerate(circuit.blocks):
-        blocks[:, k, 0] = block.address(work if block.every_step else work // circuit.substeps)
-        blocks[:, k, 1] = block.memory.ctypes.data + np.arange(runs) * block.memory.strides[0]
-    shape = (*circuit.y, *plain), tuple(block.every_step for block in circuit.blocks), kernel.STRETCH
-    buses, stops, widest = np.tile(start, (runs, 1)), np.full(runs, -1), circuit.least_move
-    length = max(SEGMENT // circuit.substeps, 1) * circuit.substeps
-    for first in range(0, circuit.lead_in, length):
-        table = circuit.table(first - circuit.lead_in, min(length, circuit.lead_in - first))
-        # The one row that this stride records is written again at t = 0.
-        unmeasured = first, circuit.substeps, circuit.lead_in, records, outputs.copy(), inputs.copy()
-        code = stepper(len(table), *shape)
-        kernel.run_blocks(code.address(runs * table.shape[1]), blocks, buses, table, *unmeasured, stops, 0.0)
-        start[:p], stops = table[:p, -1], np.minimum(stops, 0)
-    initial_error = np.abs(buses[:, circuit.y] - start[:p])
-    outputs["origin"] = outputs["reference"] = start[:p]
-    outputs["last_outside"] = -1
-    outputs["last_move"] = -2  # Not the step before the first, so a move at t = 0 counts as a new one.
-    inputs["previous"] = buses[:, plain]
-    for first in range(0, steps + 1, length):
-        table = circuit.table(first, min(length, steps + 1 - first))
-        widest = max(
-            widest, np.abs([table[:p].min(axis=1) - start[:p], table[:p].max(axis=1) - start[:p]]).max()
-        )
-        arguments = first, circuit.substeps, stride, records, outputs, inputs, stops, float(widest)
-        code = stepper(len(table), *shape)
-        kernel.run_blocks(code.address(runs * table.shape[1]), blocks, buses, table, *arguments)
-        if stops.min() >= 0:
+    p, m, stride = len(circuit.y), len(circuit.u), max(math.ceil(steps / rows), 1)
+    runs = _Runs(circuit, steps, stride)
+    origin = runs.buses[0, :p].copy()
+    for first, count in _segments(circuit, -circuit.lead_in, 0):
+        table = circuit.table(first, count)
+        runs.advance(table, first, count)
+        origin = table[:p, -1]
+    levels = runs.buses[:, runs.kept]
+    initial_error, levels[:, :p] = np.abs(levels[:, :p] - origin), origin
+    tallies.start(runs.tallies, levels)
+    widest, references = circuit.least_move, runs.records[-p:, 0]
+    for first, count in _segments(circuit, 0, steps + 1):
+        table = circuit.table(first, count)
+        runs.tallies["widest"] = widest = max(widest, np.abs(table[:p] - origin[:, None]).max())
+        recorded = table[:p, -first % stride :: stride] if table.shape[1] > 1 else table[:p]
+        references[:, math.ceil(first / stride) : math.ceil((first + count) / stride)] = recorded
+        runs.advance(table, first, count)
+        if runs.stops.max() < kernel.RUNNING:
             break
-    for k in np.flatnonzero(stops >= 0).tolist():
-        records[:, k, math.ceil(stops[k] / stride) :] = np.nan
-        outputs[k], buses[k] = 0, 0
-    r, y, u, watched = np.split(records.transpose(1, 2, 0), [p, 2 * p, 2 * p + m], axis=2)
-    tail = final_rows(r.shape[1])
-    # The trapezoidal rule counts the first and the last error by half.
-    ends = np.abs(y[:, 0] - r[:, 0]) + np.abs(buses[:, circuit.y] - buses[:, :p])
-    reach = outputs["reach"]
-    others = (reach[:, None, :] * (1 - np.eye(p))).max(axis=2)
-    resting = (reach == 0) & (outputs["last_outside"] >= 0)
-    if circuit.scales and p > 1 and resting.any():
-        # An output that hardly moves beside another has not left the band. Its own peak may be round-off.
-        moves = np.maximum(outputs["peak"], reach) / circuit.scales().clip(min=1e-200)
-        still = moves < kernel.SETTLING_BAND * moves.max(axis=1, keepdims=True)
-        outputs["last_outside"][resting & still] = -1
-    settled = np.maximum(outputs["last_outside"] + 1 - outputs["moved_at"], 0) * circuit.step
-    measures = {
-        "iae": (outputs["area"] - ends / 2) * circuit.step,
-        "peak_error": outputs["peak"],
-        "overshoot": outputs["beyond"] / np.where(reach > 0, reach, np.inf),
-        "settling_time": np.where(outputs["last_outside"] < steps, settled, np.inf),
-        "cross_coupling": outputs["quiet_peak"] / np.where(others > 0, others, np.inf),
-        "final_error": np.abs(y[:, tail] - r[:, tail]).max(axis=1),
-        "peak_input": inputs["peak"][:, :m],
-        "input_travel": inputs["travel"][:, :m],
-    }
-    t = np.arange(r.shape[1], dtype=float)
-    t *= stride * circuit.step
+    runs.records[-p:, 1:] = references[:, None]
+    diverged = runs.stops < kernel.RUNNING
+    for k in diverged.nonzero()[0].tolist():
+        runs.records[:, k, math.ceil(max(runs.stops[k], 0) / stride) :] = np.nan
+        runs.tallies[k], runs.buses[k] = 0, 0
+    signals, interval = runs.records.transpose(1, 2, 0), stride * circuit.step
+    y, r = signals[..., :p], signals[..., -p:]
+    measures = _measures(circuit, runs, r, y, steps)
+    if diverged.any():
+        measures = {name: np.where(diverged[:, None], np.inf, found) for name, found in measures.items()}
     return Trace(
-        t=t,
+        t=np.arange(0, (r.shape[1] - 0.5) * interval, interval),
         r=r,
         y=y,
-        u=u,
-        watched=watched,
-        measures={name: np.where(stops[:, None] < 0, found, np.inf) for name, found in measures.items()},
+        u=signals[..., p : p + m],
+        watched=signals[..., p + m : -p],
+        measures=measures,
         initial_error=initial_error,
-        diverged=stops >= 0,
+        diverged=diverged,
         error=next((error for block in circuit.blocks for error in block.errors), None),
     )
+
+
+def _segments(circuit: Circuit, start: int, stop: int) -> list[tuple[int, int]]:
+    """The first step and the length of each. They begin with a sample."""
+    length = max(SEGMENT // circuit.substeps, 1) * circuit.substeps
+    return [(first, min(length, stop - first)) for first in range(start, stop, length)]
+
+
+class _Runs:
+    """All the runs of a circuit as they stand, in the arrays that the kernel works on."""
+
+    def __init__(self, circuit: Circuit, steps: int, stride: int) -> None:
+        self.circuit, self.stride = circuit, stride
+        self.kept = [*circuit.y, *circuit.u, *circuit.watched]  # The kernel treats the watched as inputs.
+        self.buses = np.array([circuit.bus.start]).repeat(circuit.runs, axis=0)
+        self.tallies = np.zeros((circuit.runs, len(self.kept)), tallies.TALLY)
+        # By signal, run and time. The references come last.
+        shape = (
+            len(self.kept) + len(circuit.y),
+            circuit.runs,
+            kernel.BEFORE + steps // stride + 1 + kernel.AFTER,
+        )
+        self.records = np.empty(shape)[..., kernel.BEFORE : -kernel.AFTER]
+        self._recent = np.zeros((len(self.kept), kernel.RECENT_PITCH))
+        self._work = circuit.runs * (circuit.lead_in + steps)
+        self._job: kernel.Job[int] | None = None
+
+    @property
+    def stops(self) -> Array:
+        return np.asarray(self._rows[:, kernel.STOP])
+
+    def advance(self, table: Array, first: int, steps: int) -> None:
+        table = np.ascontiguousarray(table, float)
+        self._job = self._job or self._prepared(len(table))
+        width = table.shape[1]
+        kernel.advance(self._job, kernel.Segment(first, steps, table.ctypes.data, width, int(width > 1)))
+
+    def _prepared(self, given: int) -> kernel.Job[int]:
+        circuit, blocks = self.circuit, self.circuit.blocks
+        every_step = tuple(block.every_step or circuit.substeps == 1 for block in blocks)
+        wiring = Wiring(given, tuple(self.kept), every_step)
+        self._code, self._called = stepper(wiring, tuple(block.text for block in blocks)).compiled(self._work)
+        # The numbers of the first run, and how they grow from one run to the next.
+        words = [(kernel.RUNNING, 0), *map(_placed, (self.tallies, self.records[0], self.buses))]
+        for block, called in zip(blocks, self._called, strict=True):
+            words += [((called or block).address, 0), _placed(block.memory), _placed(block.lines)]
+        start, growth = np.array(words, np.int64).T
+        self._rows = start + np.arange(circuit.runs)[:, None] * growth
+        return kernel.Job(
+            stepper=self._code.address,
+            runs=circuit.runs,
+            rows=self._rows.ctypes.data,
+            run_pitch=len(words),
+            substeps=circuit.substeps,
+            outputs=len(circuit.y),
+            signals=len(self.kept),
+            recent=self._recent.ctypes.data,
+            stride=self.stride,
+            record_pitch=self.records.strides[0] // self.records.itemsize,
+        )
+
+
+def _placed(rows: Array) -> tuple[int, int]:
+    return rows.ctypes.data, rows.strides[0]
+
+
+def _measures(circuit: Circuit, runs: _Runs, r: Array, y: Array, steps: int) -> dict[str, Array]:
+    p, tail = len(circuit.y), final_rows(r.shape[1])
+    outputs, inputs = runs.tallies[:, :p], runs.tallies[:, p : p + len(circuit.u)]
+    # The trapezoidal rule counts the first and the last error by half.
+    ends = np.abs(y[:, 0] - r[:, 0]) + np.abs(runs.buses[:, circuit.y] - runs.buses[:, :p])
+    reach, peak, last_outside = outputs["reach"], outputs["peak"], outputs["last_outside"]
+    others = (reach[:, None, :] * (1 - np.eye(p))).max(axis=2)
+    resting = (reach == 0) & (last_outside >= 0)
+    if circuit.scales and p > 1 and resting.any():
+        # An output that hardly moves beside another has not left the band. Its own peak may be round-off.
+        moves = np.maximum(peak, reach) / np.maximum(circuit.scales(), 1e-200)
+        last_outside[resting & (moves < tallies.SETTLING_BAND * moves.max(axis=1, keepdims=True))] = -1
+    settled = np.maximum(last_outside + 1 - outputs["moved_at"], 0) * circuit.step
+    return {
+        "iae": (outputs["total"] - ends / 2) * circuit.step,
+        "peak_error": peak,
+        "overshoot": outputs["beyond"] / np.where(reach > 0, reach, np.inf),
+        "settling_time": np.where(last_outside < steps, settled, np.inf),
+        "cross_coupling": outputs["quiet_peak"] / np.where(others > 0, others, np.inf),
+        "final_error": np.abs(y[:, tail] - r[:, tail]).max(axis=1),
+        "peak_input": inputs["peak"],
+        "input_travel": inputs["total"],
+    }

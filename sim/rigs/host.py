@@ -35,6 +35,5 @@ class Host:
         memory[0, : len(inputs + outputs)] = inputs + outputs
         rest = None if levels is None else (ctypes.c_double * len(levels))(*levels)
         self.library.unbraid__start(ctypes.c_void_p(memory.ctypes.data), rest)
-        return BusBlock(
-            ctypes.cast(self.library.unbraid__step, ctypes.c_void_p).value or 0, memory, self.library
-        )
+        address = ctypes.cast(self.library.unbraid__step, ctypes.c_void_p).value or 0
+        return BusBlock(address=address, keep=self.library, memory=memory)

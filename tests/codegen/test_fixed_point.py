@@ -1,6 +1,5 @@
 """The cheap forms of integer sums give the very integers of the plain one, on any input and any core."""
 
-import ctypes
 import itertools
 from types import SimpleNamespace
 
@@ -23,6 +22,7 @@ from unbraid.codegen.rig_sources import cortex_adaptor
 from unbraid.codegen.text import render
 from unbraid.model.program import INT_MAX, INT_MIN, Builder, Kind, as_target
 from unbraid.sim.engine.jit import compiled
+from unbraid.sim.engine.runner import Bus, Circuit, run
 from unbraid.sim.rigs.cortex import Cortex
 from unbraid.sim.rigs.wire import payload_sizes
 
@@ -56,13 +56,11 @@ def hostile(count, width):
 
 def simulated(program, signals):
     """By the simulator, which takes every sum in 64 bits and saturates it."""
-    width = signals.shape[1]
-    block = compiled(program, range(width), range(width, width + len(program.outputs)))
-    step = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p)(block.address(1))
-    buses = np.hstack([signals, np.zeros((len(signals), len(program.outputs)))])
-    for bus in buses:
-        step(block.memory.ctypes.data, bus.ctypes.data)
-    return buses[:, width:]
+    bus = Bus()
+    given, outputs = bus.places(np.zeros(signals.shape[1])), bus.places(np.zeros(len(program.outputs)))
+    blocks = [compiled(program, given, outputs)]
+    circuit = Circuit(blocks=blocks, bus=bus, y=given, u=outputs, table=lambda *_: signals.T, step=1.0)
+    return run(circuit, len(signals) - 1, len(signals)).u[0]
 
 
 @pytest.mark.parametrize("cpu", CORES)

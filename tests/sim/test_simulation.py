@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 from support import WOOD_BERRY
 
 import unbraid
-from unbraid.sim.engine import machine
 from unbraid.sim.margins import margins
 
 
@@ -74,21 +73,3 @@ def test_csv_has_the_documented_columns(wood_berry):
 
 def test_the_plot_has_a_panel_for_each_signal_and_case(wood_berry):
     assert len(unbraid.simulate(wood_berry).plot().axes) == 9
-
-
-def test_hasty_and_optimised_machine_code_round_alike(monkeypatch):
-    # No other test has this pattern of delays, so none has had its code optimised.
-    plant = "exp(-0.1*s)/(s+1) + exp(-0.23*s)/(2*s+1) + exp(-0.37*s)/(3*s+1)"
-    loop = unbraid.Loop(plant, "0.2 + 0.1/s", sample_time=0.05)
-    efforts, compiled = [], machine.MachineCode._compiled
-    monkeypatch.setattr(
-        machine.MachineCode,
-        "_compiled",
-        lambda code, effort: efforts.append(effort) or compiled(code, effort),
-    )
-    hasty = unbraid.simulate(loop, duration=20)["r1"].y
-    assert 0 in efforts
-    efforts.clear()
-    monkeypatch.setattr(machine, "STEPS_WORTH_OPTIMISING", 1)
-    assert (unbraid.simulate(loop, duration=20)["r1"].y == hasty).all()
-    assert 2 in efforts
