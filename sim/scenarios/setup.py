@@ -32,6 +32,7 @@ from unbraid.sim.loops import SAME_TIME, Loop
 from unbraid.sim.scenarios.course import Course
 from unbraid.sim.scenarios.factors import changes_plant_alone, true_parameters, with_factors
 from unbraid.sim.scenarios.operator import Operator, hands
+from unbraid.sim.scenarios.table import SignalTable
 
 Levels = tuple[float, ...]
 Signals = tuple[Sequence[Signal], Sequence[Signal]]  # The references, and the disturbances.
@@ -362,9 +363,10 @@ class Setup:
             add_values(row, terms, first, step)
         course = self.course or Course((), {}, {})
         side = "after" if self.truth.plant.dt else "mean"
+        signals = table(first, steps)
         return np.vstack(
             [
-                table(first, steps),
+                np.broadcast_to(signals, (len(signals), steps)),
                 rows,
                 course.rows(first, steps, step, "after"),
                 course.rows(first - 1, steps, step, side),
@@ -419,28 +421,8 @@ class Setup:
     ) -> Callable[[int, int], Array]:
         """Each of `sides` has the side of the references, that of the disturbances, and their lag."""
         references, loads = signals[0], [signals[1][k] for k in self.used]
-        noise, draws = self._sensor_errors[0], np.random.default_rng(self.scenario.seed)
-        p, count = len(references), len(references) + len(loads)
-        width = count + len(noise) if noise.any() else count
-        last = np.zeros(len(noise))
-
-        def table(first: int, steps: int) -> Array:
-            columns = np.empty((len(sides), width, steps))
-            columns[0, :p] = self.loop.problem.operating_point[0][:, None]
-            columns[0, p:] = columns[1:] = 0
-            for part, (side, load_side, lag) in zip(columns, sides, strict=True):
-                for column, terms in zip(part, references, strict=False):
-                    add_values(column, terms, first, step, side)
-                for column, terms in zip(part[p:], loads, strict=False):
-                    add_values(column, terms, first - lag, step, load_side)
-            if width > count:
-                samples = draws.standard_normal((math.ceil(steps / substeps), len(noise))) * noise
-                columns[:, count:] = samples.repeat(substeps, axis=0)[:steps].T
-                columns[2:, count:] = np.column_stack([last, columns[0, count:, :-1]])
-                last[:] = samples[-1]
-            return columns.reshape(-1, steps)
-
-        return table
+        noise, y0 = self._sensor_errors[0], self.loop.problem.operating_point[0]
+        return SignalTable(y0, references, loads, noise, self.scenario.seed, step, substeps, sides)
 
 
 def _settings(program: Program, bus: Bus, moving: dict[str, dict[int, int]]) -> list[int]:
