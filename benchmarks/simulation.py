@@ -1,5 +1,11 @@
 """The simulator beside python-control, on the Wood-Berry column under two PI loops."""
 
+import os
+import subprocess
+import sys
+import tempfile
+import time
+
 import numpy as np
 from timing import header, row, seconds
 
@@ -65,13 +71,42 @@ def side_by_side(first, second, repeats=(9, 1), rounds=7):
     return *np.median(times, axis=0) * 1e3, np.median(times[:, 1] / times[:, 0])
 
 
+def first_call(side):
+    """Print the seconds that this process takes to import one side, and then to build and run its loop."""
+    start = time.perf_counter()
+    if side == "unbraid":
+        _ = unbraid.Loop, unbraid.Scenario, unbraid.simulate  # They are imported on first use.
+    else:
+        import control  # noqa: F401
+    imported = time.perf_counter()
+    (our_run(our_loop(0.01), 100_000) if side == "unbraid" else peer_runs(100_000)[0])()
+    print(imported - start, time.perf_counter() - imported)
+
+
+def first_calls(rounds=5):
+    """By round and side: the seconds of a fresh process's import and call, with no machine code on disk."""
+
+    def fresh(side):
+        with tempfile.TemporaryDirectory() as empty:
+            settings = os.environ | {"NUMBA_CACHE_DIR": empty}
+            return subprocess.check_output([sys.executable, __file__, side], env=settings).split()
+
+    return np.array([[fresh("unbraid"), fresh("control")] for _ in range(rounds)], float)
+
+
 def main():
     loop = our_loop(0.01)
     ours = our_run(loop, 100_000), our_run(loop, 100_000, u_min=-LIMIT, u_max=LIMIT)
     header("task", "unbraid, ms", "python-control, ms", "times faster", "largest difference in y")
     for task, run, peer in zip(("linear", "saturated"), ours, peer_runs(100_000), strict=True):
-        time, peer_time, ratio = side_by_side(run, peer)
-        row(f"100,000 steps, {task}", time, round(peer_time), round(ratio), np.abs(run() - peer()).max())
+        own_time, peer_time, ratio = side_by_side(run, peer)
+        row(f"100,000 steps, {task}", own_time, round(peer_time), round(ratio), np.abs(run() - peer()).max())
+    cold = first_calls()
+    for task, times in (
+        ("the first call, linear", cold[..., 1]),
+        ("the same with its imports", cold.sum(axis=2)),
+    ):
+        row(task, *map(round, np.median(times, axis=0) * 1e3), np.median(times[:, 1] / times[:, 0]), "")
     print(
         f"\nTen times the steps take {side_by_side(ours[0], our_run(loop, 1_000_000), (9, 3))[2]:.1f} times "
         "as long."
@@ -85,4 +120,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    first_call(sys.argv[1]) if sys.argv[1:] else main()
