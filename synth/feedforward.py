@@ -96,9 +96,8 @@ def feedforward(problem: Problem, controller: System) -> tuple[System, tuple[str
     if not (diagonal and (inversion := any_inversion(problem, diagonal))):
         raise UnsupportedError("No inverse of the plant was found for the feedforward. Leave out measured.")
     found = cancellations(problem, inversion, controller=controller)
-    return as_measured_by(problem, side_by_side([one.model for one in found])), tuple(
-        one.words for one in found
-    )
+    model = as_measured_by(problem, side_by_side([one.model for one in found]))
+    return model, tuple(one.words for one in found)
 
 
 def as_measured_by(problem: Problem, model: System) -> System:

@@ -8,7 +8,7 @@ from unbraid.model.lti.system import System
 MAX_ORDER = 16
 MAX_SIGNALS = 5
 MAX_SIGNALS_WITH_DELAYS = 4
-MAX_DIGITS = 250  # Twelve states of full floating-point numbers, or more states of shorter ones.
+MAX_DIGITS = 250  # Fourteen states of full floating-point numbers, or more states of shorter ones.
 DIGITS_PER_BIT = 0.3
 
 

@@ -108,9 +108,8 @@ def _scaled(problem: Problem, gains: Array) -> tuple[Array, str]:
     if np.isfinite(high - low).all() and not integrates(problem.plant):
         moved = gains * (high - low) / 2
         if problem.target.y_max:
-            return moved / np.array(problem.target.y_max)[
-                :, None
-            ], "inputs and outputs scaled by their ranges"
+            ranges = np.array(problem.target.y_max)[:, None]
+            return moved / ranges, "inputs and outputs scaled by their ranges"
         reach = np.linalg.norm(moved, axis=1, keepdims=True).clip(min=1e-300)
         return moved / reach, "inputs scaled by their ranges, and outputs by how far those move them"
     rows, columns = matrices.equilibrate(gains)

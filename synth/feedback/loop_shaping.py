@@ -30,10 +30,19 @@ INTEGRAL_SHARES = (0.3, 0.06, math.inf)
 RECOVERIES = ((None, 1.0), (30.0, 1.2), (3000.0, 1.8))
 # Trial speeds lie this factor apart. A scan ends after so many trials that come no nearer to the limits.
 STEP, PATIENCE = 1.6, 5
-# The Riccati equations are solved on a reduced model. Each pair is a Padé order, and the Hankel singular
-# value under which a state is dropped; the finer pair serves if no trial on the first is stable.
-WITH_DELAYS, WITHOUT_DELAYS = ((3, 1e-4), (10, 1e-9)), ((1, 1e-5), (1, 1e-11))
-LARGEST_MODEL, SMALL_MODEL = 60, 8
+NEARER = 0.99  # A trial has come nearer if its excess is under this share of the least so far.
+# The trials go down to this share of the plant's slowest mode, in at most so many steps; and up in so many.
+SLOWEST_SHARE, SLOWER_TRIALS, FASTER_TRIALS = 1 / 30, 24, 13
+# In radians per sample. A discrete loop cannot cross over much nearer to the Nyquist frequency, which is π.
+MAX_CROSSOVER_ANGLE = 2
+# A trial with this many times the best excess on the model alone is not worth trying on other plants.
+HOPELESS = 1.5
+# The Riccati equations are solved on a reduced model. Each choice is a Padé order, the Hankel singular value
+# under which a state is dropped, and the most states. The finer one serves if no trial on the first is
+# stable.
+WITH_DELAYS = (3, 1e-4, 60), (10, 1e-9, None)
+WITHOUT_DELAYS = (1, 1e-5, 60), (1, 1e-11, None)
+SMALL_MODEL = 8  # With no more states than this, a model is not worth reducing.
 # Each family's best trial is checked with the true delays, which is slow, so only the leading ones are.
 MAX_CHECKED = 4
 # A smaller controller may lose this much of its robustness, and this much of its load rejection.
@@ -59,8 +68,8 @@ class _Candidate:
 def shaped_feedback(tuning: TuningModel, region: Region, most_effort: float) -> System | None:
     """u = K z. None if no trial is stable with the true delays."""
     delayed = len(tuning.plant.delays) and not tuning.plant.dt
-    for order, tolerance in WITH_DELAYS if delayed else WITHOUT_DELAYS:
-        shaper = _Shaper(tuning, region, most_effort, order, tolerance)
+    for reduction in WITH_DELAYS if delayed else WITHOUT_DELAYS:
+        shaper = _Shaper(tuning, region, most_effort, reduction)
         for trial in shaper.ranked()[:MAX_CHECKED]:
             for candidate in (shaper.reduced(trial), trial):
                 feedback = replace(candidate, core=modal(candidate.core)).feedback()
@@ -71,8 +80,13 @@ def shaped_feedback(tuning: TuningModel, region: Region, most_effort: float) -> 
 
 class _Shaper:
     def __init__(
-        self, tuning: TuningModel, region: Region, most_effort: float, order: int, tolerance: float
+        self,
+        tuning: TuningModel,
+        region: Region,
+        most_effort: float,
+        reduction: tuple[int, float, int | None],
     ) -> None:
+        order, tolerance, most_states = reduction
         self.tuning, self.region, self.most_effort = tuning, region, most_effort
         steered = tuning.columns * tuning.used
         scaled = region.shifted(tuning.plant.pade(order).mapped(np.diag(tuning.rows), np.diag(steered)))
@@ -82,7 +96,7 @@ class _Shaper:
             balanced = Balanced(model, self.slow)
             # The scaled plant has gain one at the crossover, but slower trials see its largest gain.
             count = int((balanced.weights > tolerance * min(1, balanced.weights.max(initial=0))).sum())
-            count = min(count, LARGEST_MODEL if tolerance > 1e-6 else count)
+            count = min(count, most_states or count)
             model = balanced.truncated(count) if count < len(balanced.weights) else model
         self.model = region.shifted(model, -1).mapped(np.diag(1 / tuning.rows), np.diag(1 / tuning.columns))
         self.response = self.model.frequency_response(tuning.grid)
@@ -106,7 +120,7 @@ class _Shaper:
             worse = 0
             for speed_factor in factors:
                 trial = self._trial(
-                    speed_factor, share, recovery, 1.5 * best.score.excess if best else math.inf
+                    speed_factor, share, recovery, HOPELESS * best.score.excess if best else math.inf
                 )
                 if trial and trial.score.passes:
                     for factor in (STEP**0.5, STEP**0.25, STEP**0.125) if speed_factor < 1 else ():
@@ -116,7 +130,7 @@ class _Shaper:
                 if trial and trial.score.price < (best.score.price if best else math.inf):
                     best = trial
                 # The scan goes on while it comes nearer to the limits.
-                if trial and trial.score.excess < 0.99 * nearest:
+                if trial and trial.score.excess < NEARER * nearest:
                     nearest, worse = trial.score.excess, 0
                 elif nearest < FRAGILE and (worse := worse + 1) > PATIENCE:
                     break
@@ -124,15 +138,15 @@ class _Shaper:
 
     def _scans(self) -> Iterator[Array]:
         """Slower and slower; then, since an unstable plant may need it, faster and faster."""
-        slowest = min(loop.speeds(self.tuning.plant).min() / self.tuning.speeds.max(), 1) / 30
-        yield STEP ** -np.arange(min(math.log(1 / slowest, STEP), 24))
-        yield STEP ** np.arange(1.0, 14)
+        slowest = min(loop.speeds(self.tuning.plant).min() / self.tuning.speeds.max(), 1) * SLOWEST_SHARE
+        yield STEP ** -np.arange(min(math.log(1 / slowest, STEP), SLOWER_TRIALS))
+        yield STEP ** np.arange(1.0, FASTER_TRIALS + 1)
 
     def _trial(
         self, speed_factor: float, share: float, recovery: float | None, give_up: float
     ) -> _Candidate | None:
         speeds, dt = speed_factor * self.tuning.speeds, self.tuning.plant.dt
-        if dt and speeds.max() * dt > 2:
+        if dt and speeds.max() * dt > MAX_CROSSOVER_ANGLE:
             return None
         try:
             with warnings.catch_warnings():
@@ -210,7 +224,7 @@ class _Shaped:
         """For positive feedback."""
         (A, B, C, R, Z), D, speed, q = self._filter, self.plant.D, self.speed, recovery or 1.0
         S = np.eye(D.shape[1]) + q * D.T @ D
-        X = riccati(A, B, q * C.T @ C, S, q * C.T @ D)
+        X = _riccati(A, B, q * C.T @ C, S, q * C.T @ D)
         F = -la.solve(S, q * D.T @ C + B.T @ X)
         if recovery:
             L = la.solve(R, C @ Z + D @ B.T).T
@@ -225,8 +239,8 @@ class _Shaped:
         plant, D = self.plant, self.plant.D
         A, B, C = matrices.balance(plant.A / self.speed, plant.B / self.speed, plant.C)
         R = np.eye(len(D)) + D @ D.T
-        return A, B, C, R, riccati(A.T, C.T, B @ B.T, R, B @ D.T)
+        return A, B, C, R, _riccati(A.T, C.T, B @ B.T, R, B @ D.T)
 
 
-def riccati(A: Array, B: Array, Q: Array, R: Array, N: Array) -> Array:
+def _riccati(A: Array, B: Array, Q: Array, R: Array, N: Array) -> Array:
     return np.asarray(la.solve_continuous_are(A, B, (Q + Q.T) / 2, (R + R.T) / 2, s=N))

@@ -33,12 +33,16 @@ MAX_ROUNDS, STEPS_PER_ROUND = 12, 30
 TYPICAL_PLANTS, MAX_WORST_PLANTS = 4, 10
 # A plant enters the limits with its errors shrunk, until its peak is under this multiple of its limit.
 STEEPEST, SHRINKING = 3.0, 0.8
+LEAST_SHARE = 0.02  # Of its errors. With less, it is the model for all purposes.
 # A round that ends within this factor of the limits has met them: the grid is no more exact than that.
 MET = 1.004
 # A round that ends beyond the limits must come this much nearer to them, or the search has stalled.
 PROGRESS = 0.99
 # The optimiser works on a thinner grid, to which each round adds the frequencies of the peaks.
 PER_DECADE, PER_RADIAN = 12, 1.5
+# Step errors are followed until the plant's slowest mode has died, unless it is this many times slower than
+# the slowest channel.
+SLOWEST_MODE = 100
 # The share of the strongest direction under which a direction of the gains counts as having no effect.
 FAINTEST = 1e-5
 
@@ -64,7 +68,8 @@ class Optimizer:
         self.rows, self.columns = model.rows, model.columns
         if is_empirical(problem.plant) and is_stable(model.plant):
             self.rows, self.columns = matrices.equilibrate(model.G[0])
-        self.slowest = min(model.speeds.min(), max(loop.speeds(model.plant).min(), model.speeds.min() / 100))
+        channel, mode = model.speeds.min(), loop.speeds(model.plant).min()
+        self.slowest = min(channel, max(mode, channel / SLOWEST_MODE))
         thin = model.frequencies(PER_DECADE, PER_RADIAN)
         self.thin = set(np.searchsorted(model.grid, thin).clip(max=len(model.grid) - 1).tolist())
 
@@ -132,7 +137,7 @@ class Optimizer:
         """The same plant, nearer to the model if the loop is unstable on it, or nearly."""
         found = found or case.tried([member])[0]
         most = STEEPEST * max(self.model.limit(member), case.nominal_peak)
-        while found.peak > most and found.member.share > 0.02:
+        while found.peak > most and found.member.share > LEAST_SHARE:
             found = case.tried([found.member.shrunk(SHRINKING)])[0]
         return found
 

@@ -40,11 +40,8 @@ def calm_times(
     model, problem = optimizer.model, optimizer.model.plants.problem
     if not model.plants.has_model_error or problem.sensor or problem.least_decay_rate:
         return list(times), [0.0] * len(times)
-    plant, K, plants = (
-        model.plant,
-        feedback.frequency_response(model.grid),
-        model.plants.draws(TYPICAL_PLANTS),
-    )
+    plant, plants = model.plant, model.plants.draws(TYPICAL_PLANTS)
+    K = feedback.frequency_response(model.grid)
     step = plant.dt or min(times) / SAMPLES_PER_LAG
     even = np.pi / step * np.arange(FREQUENCIES + 1).clip(min=1e-6) / FREQUENCIES
     X = decoupler.frequency_response(even)[:, : plant.shape[1]] / optimizer.columns[:, None]

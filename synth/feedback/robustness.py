@@ -18,6 +18,10 @@ from unbraid.model.uncertainty.worst_case import WorstCase, allowance
 FRAGILE = 10.0
 # Where the limits cannot be met, half the load error is worth 7% more sensitivity.
 LOAD_WEIGHT = 0.1
+GRID_DENSITY = 30  # Frequencies per decade.
+# The quick score tries so many patterns of the actuators' errors, which are all that three inputs have, and
+# as many alternative models.
+QUICK_CORNERS = 8
 # A delay's ripples get this many points in each radian, up to this multiple of the fastest channel's speed.
 # It is at least the last number of radians of the longest delay, by which a 10% error has turned it round.
 RIPPLE_POINTS, RIPPLE_REACH, MAX_RIPPLE_POINTS, LEAST_RADIANS = 5, 6, 400, 30
@@ -63,7 +67,7 @@ class TuningModel:
         self.plants, self.speeds, self.hold = plants, speeds, hold
         self.plant, self.max_sensitivity = problem.measured_plant, problem.options.max_sensitivity
         self.used = np.ones(self.plant.shape[1], bool) if used is None else used
-        self.grid = self.frequencies(30, RIPPLE_POINTS)
+        self.grid = self.frequencies(GRID_DENSITY, RIPPLE_POINTS)
         self.G = self.plant.frequency_response(self.grid)
         self.rows, self.columns = self.scales(speeds)
         sizes = np.linalg.norm(self.rows[:, None] * self.G * self.columns, axis=(1, 2))
@@ -167,12 +171,12 @@ class TuningModel:
         """The actuators off in a few patterns; the model's errors all up, and all down; some alternatives."""
         plants, count = self.plants, self.G.shape[2]
         corners = []
-        for signs in itertools.islice(loop.sign_patterns(count), 8):
+        for signs in itertools.islice(loop.sign_patterns(count), QUICK_CORNERS):
             corners.append(Member(plants.spreads * plants.actuators))
             corners[-1].errors[plants.actuators] *= signs
         if (spreads := plants.spreads * ~plants.actuators).any():
             corners += [Member(spreads), Member(-spreads)]
-        return corners + [Member(0 * spreads, k) for k in range(1, len(plants.models))][:8]
+        return corners + [Member(0 * spreads, k) for k in range(1, len(plants.models))][:QUICK_CORNERS]
 
 
 def tuning_model(problem: Problem, speeds: Array, used: Array | None = None) -> TuningModel:

@@ -95,10 +95,7 @@ def _with_poles(poles: list[complex], region: Region, time: float) -> System:
 
 def _leading(system: System, count: int, speed: float) -> System:
     """The `count` states that matter most of a system whose modes need not be stable."""
-    shift = (2 * np.abs(la.eigvals(system.A)).max(initial=0.0) + speed * (system.dt or 1)) * np.eye(
-        system.order
-    )
-    A, B, C, D = (
-        Balanced(System(system.A - shift, system.B, system.C, system.D), 0.0).truncated(count).matrices
-    )
-    return System(A + shift[: len(A), : len(A)], B, C, D, dt=system.dt)
+    shift = 2 * np.abs(la.eigvals(system.A)).max(initial=0.0) + speed * (system.dt or 1)
+    stable = System(system.A - shift * np.eye(system.order), system.B, system.C, system.D)
+    A, B, C, D = Balanced(stable, 0.0).truncated(count).matrices
+    return System(A + shift * np.eye(len(A)), B, C, D, dt=system.dt)

@@ -28,6 +28,5 @@ class StepErrors:
         """The IAE of each entry of responses whose first axis is frequency, and its gradient in Im E."""
         errors = self._transform @ E.imag.reshape(len(E), -1)
         signed = np.sign(errors) * self._spans
-        return (signed * errors).sum(axis=0).reshape(E.shape[1:]), (self._transform.T @ signed).reshape(
-            E.shape
-        )
+        integrals, gradient = (signed * errors).sum(axis=0), self._transform.T @ signed
+        return integrals.reshape(E.shape[1:]), gradient.reshape(E.shape)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -86,40 +87,46 @@ def _single_loops(problem: Problem) -> bool:
     return problem.options.dof == 1 and bool(region_of(problem).forbidden_poles(problem.plant))
 
 
+class _Fit(NamedTuple):
+    interaction: float  # With the true delays. All that meet the goal count as equal.
+    price: float
+    times: list[float]
+    inversion: PadeInverse
+
+
 def _fitted(problem: Problem, guide: Guide) -> Iterator[Synthesis]:
     """The Padé order, the extra lags and the speed that keep the interaction small at the least cost."""
-    plant, region, options = problem.plant, region_of(problem), problem.options
-    fits = []
-    for order in [options.pade] if options.pade else PADE_ORDERS:
-        if not (inversion := PadeInverse.of(plant, region, order, for_feedback=_single_loops(problem))):
-            continue
-        tuned = time_constants(problem, inversion, guide.allowance)
-        times = chosen_times(problem, tuned)
-        model = inversion.decoupler(times).model
-        grid = loop.frequencies(plant, model, per_decade=30)
-        X, T = np.split(model.frequency_response(grid), [plant.shape[1]], axis=1)
-        errors = np.abs(plant.frequency_response(grid) @ X - T) * ~problem.allowed_entries
-        scales, orders = loop.output_scales(plant, float(np.mean(times))), np.array(inversion.lag_orders)
-        lags = np.outer(grid, times)
-        carried = sum(channel.least_response_time(0) for channel in inversion.channels)
-        for extra in range(MAX_EXTRA_LAGS + 1):
-            for slowdown in SLOWING_STEP ** np.arange(SLOWING_STEPS if options.time_constant is None else 1):
-                change = np.hypot(1, lags) ** orders / np.hypot(1, slowdown * lags) ** (orders + extra)
-                left = loop.largest_coupling((errors * change[:, None]).max(axis=0), scales)
-                if left <= GOAL_INTERACTION:
-                    break
-            price = (carried + slowdown * np.dot(times, orders + extra)) * ORDER_PREMIUM**order
-            fits.append(
-                (
-                    max(left, GOAL_INTERACTION),
-                    price,
-                    [slowdown * time for time in tuned],
-                    inversion.smoothed(extra),
-                )
-            )
-    for _, _, slowed, inversion in sorted(fits, key=lambda fit: fit[:2])[:MAX_FITS]:
-        chosen = problem.updated(pade=inversion.order)
-        yield on_pade_model(close_loop(chosen, inversion, times=slowed, guide=guide), inversion.order)
+    plant, region, fits = problem.plant, region_of(problem), list[_Fit]()
+    for order in [problem.options.pade] if problem.options.pade else PADE_ORDERS:
+        if inversion := PadeInverse.of(plant, region, order, for_feedback=_single_loops(problem)):
+            fits += _fits(problem, inversion, guide)
+    for fit in sorted(fits, key=lambda fit: (fit.interaction, fit.price))[:MAX_FITS]:
+        order = fit.inversion.order
+        made = close_loop(problem.updated(pade=order), fit.inversion, times=fit.times, guide=guide)
+        yield on_pade_model(made, order)
+
+
+def _fits(problem: Problem, inversion: PadeInverse, guide: Guide) -> Iterator[_Fit]:
+    """One for each number of extra lags, slowed until it meets the goal."""
+    plant, tuned = problem.plant, time_constants(problem, inversion, guide.allowance)
+    times = chosen_times(problem, tuned)
+    model = inversion.decoupler(times).model
+    grid = loop.frequencies(plant, model, per_decade=30)
+    X, T = np.split(model.frequency_response(grid), [plant.shape[1]], axis=1)
+    errors = np.abs(plant.frequency_response(grid) @ X - T) * ~problem.allowed_entries
+    scales, orders = loop.output_scales(plant, float(np.mean(times))), np.array(inversion.lag_orders)
+    lags = np.outer(grid, times)
+    carried = sum(channel.least_response_time(0) for channel in inversion.channels)
+    slowdowns = SLOWING_STEP ** np.arange(SLOWING_STEPS if problem.options.time_constant is None else 1)
+    for extra in range(MAX_EXTRA_LAGS + 1):
+        for slowdown in slowdowns:
+            change = np.hypot(1, lags) ** orders / np.hypot(1, slowdown * lags) ** (orders + extra)
+            left = loop.largest_coupling((errors * change[:, None]).max(axis=0), scales)
+            if left <= GOAL_INTERACTION:
+                break
+        price = (carried + slowdown * np.dot(times, orders + extra)) * ORDER_PREMIUM**inversion.order
+        slowed = [slowdown * time for time in tuned]
+        yield _Fit(max(left, GOAL_INTERACTION), price, slowed, inversion.smoothed(extra))
 
 
 def slowed_note(slowdown: float) -> str:
