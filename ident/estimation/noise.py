@@ -24,6 +24,8 @@ LEAST_VARIANCE = 1e-8
 GROWTH_RANGE = (1e-7, 1e3)
 SHORTEST_MEMORY = 0.3  # In rows. The disturbance is then as good as white.
 MAX_AR_ORDER, JOINT_AR_ORDER = 12, 3
+# Of the correlations of signals. Under it, a direction is one that the others have too, but for round-off.
+LEAST_EIGENVALUE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,8 @@ class Whitener:
             return np.asarray(signals / self.deviations)
         steps = signals.copy()
         steps[:, 1:] -= self.decay[1:] * signals[:, :-1]
-        white = lapack.dtbtrs(self.band, steps.T, uplo="L", diag="U", overwrite_b=True)[0].T / self.deviations
+        white = lapack.dtbtrs(self.band, steps.T, uplo="L", diag="U", overwrite_b=True)[0].T
+        white /= self.deviations
         return np.asarray(lfilter(self.noise.remainder, [1.0], white) if self.thorough else white)
 
     def on_values(self, weights: Array) -> Array:
@@ -166,5 +169,5 @@ def _orthonormal(signals: Array, most: int) -> Array:
     sizes = np.linalg.norm(signals, axis=1)
     unit = signals[sizes > 0] / sizes[sizes > 0, None]
     values, vectors = np.linalg.eigh(unit @ unit.T)
-    kept = np.flatnonzero(values > 1e-9)[-most:]
+    kept = np.flatnonzero(values > LEAST_EIGENVALUE)[-most:]
     return np.asarray((vectors[:, kept] / np.sqrt(values[kept])).T @ unit)

@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable
+from functools import lru_cache
 
 import numpy as np
 
@@ -34,9 +35,7 @@ class NumberColumn:
         self.words: Counter[str] = Counter()
         self._parts: list[Array] = []
         self._own_mark = ""
-        # Spreadsheets separate by semicolons where the comma is decimal.
-        self._table_mark = _decimal_mark(table.sample) or ("," if table.separator == ";" else "")
-        self._table_has_commas = any("," in cell for cell in table.sample)
+        self._table_mark, self._table_has_commas = _marks(tuple(table.sample), table.separator)
 
     def add(self, cells: Cells) -> None:
         values = None
@@ -99,6 +98,13 @@ def _plain(text: str) -> str:
     """In ASCII, with no spaces or apostrophes between the digits, and any minus sign in front."""
     text = unicodedata.normalize("NFKC", text).translate(_SPELLING)
     return f"-{found[1] or found[2]}" if (found := _NEGATIVE.fullmatch(text)) else text
+
+
+@lru_cache(maxsize=1)  # Each column of a table asks.
+def _marks(sample: tuple[str, ...], separator: str) -> tuple[str, bool]:
+    """A table's decimal mark, if it shows one, and whether any cell has a comma."""
+    # Spreadsheets separate by semicolons where the comma is decimal.
+    return _decimal_mark(sample) or ("," if separator == ";" else ""), any("," in cell for cell in sample)
 
 
 def _decimal_mark(texts: Iterable[str]) -> str:

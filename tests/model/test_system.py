@@ -159,7 +159,7 @@ def test_sampling_method_in_capitals_is_the_same_method():
 
 @pytest.mark.parametrize("count", [1, 33, 49, 200])
 def test_a_sweep_in_blocks_agrees_with_a_solve_at_each_point(count, monkeypatch):
-    monkeypatch.setattr("unbraid.model.lti.matrices.CACHE_ELEMENTS", 1)
+    monkeypatch.setattr("unbraid.model.lti.response.CACHE_ELEMENTS", 1)
     rng = np.random.default_rng(0)
     A, B, C = rng.normal(size=(7, 7)), rng.normal(size=(7, 3)), rng.normal(size=(2, 7))
     points = 1j * np.geomspace(0.1, 10, count)
