@@ -199,6 +199,15 @@ def test_the_variable_settles_it():
         read(ROW, "g")
 
 
+@pytest.mark.parametrize("mask", ["[true true]", "[1 == 1; 2 > 1]'", "[true false]"])
+def test_a_mask_is_not_taken_for_positions(mask):
+    """To MATLAB, [true true] is both rows, and [1 1] is the first row twice."""
+    script = "s = tf('s'); K = [1 2; 3 4]; m = {}; G = K(m, :)/(s + 1);"
+    with pytest.raises(unbraid.InputError, match="Give the positions"):
+        read(script.format(mask), "G")
+    assert_allclose(read(script.format("[true true]*1"), "G")(0), [[1, 2], [1, 2]])
+
+
 def test_octave_gives_the_same_values(tmp_path):
     need_tool("octave")
     show = f"[a, b, c, d, e] = dssdata(G); v = c/({S.real}*e + {S.imag}i*e - a)*b + d; v = v.'(:);"

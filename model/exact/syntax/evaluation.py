@@ -20,12 +20,12 @@ from unbraid.model.exact.syntax.limits import (
     Budget,
 )
 from unbraid.model.exact.syntax.tokens import Refusal
-from unbraid.model.exact.syntax.values import EMPTY, Cells, Matrix, Value, matrix, number, objects
+from unbraid.model.exact.syntax.values import EMPTY, Cells, Matrix, Value, matrix, number, objects, truth
 from unbraid.model.lti.system import System
 
 _IMAGINARY_UNIT = Matrix(objects([[VARIABLE]]), "i")
 CONSTANTS = {
-    **{"pi": Matrix.of(math.pi), "true": Matrix.of(1), "false": Matrix.of(0)},
+    **{"pi": Matrix.of(math.pi), "true": truth(True), "false": truth(False)},
     **dict.fromkeys("ij", _IMAGINARY_UNIT),
 }
 

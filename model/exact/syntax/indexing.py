@@ -13,6 +13,7 @@ from unbraid.model.exact.syntax.values import (
     ZERO,
     Cells,
     Matrix,
+    Truth,
     Value,
     common_kind,
     filled,
@@ -110,6 +111,8 @@ def _rows_and_columns(indices: Sequence[Index], shape: tuple[int, int]) -> tuple
 def _positions(index: Index, count: int) -> list[int]:
     if index is None:
         return list(range(count))
+    if not index.is_scalar and not index.is_empty and all(isinstance(x, Truth) for x in index.entries.flat):
+        raise InputError("an index of true and false is not read. Give the positions, as in G([1 2], :).")
     return [whole(position, "an index", 1) - 1 for position in index.numbers("indices").flat]
 
 

@@ -23,6 +23,7 @@ from unbraid.model.exact.syntax.values import (
     filled,
     floats,
     objects,
+    truth,
     whole,
 )
 from unbraid.model.lti.matrices import Array
@@ -44,9 +45,7 @@ def binary(symbol: str, a: Matrix, b: Matrix, budget: Budget) -> Matrix:
     if symbol in _TESTS:
         if not (a.is_scalar and b.is_scalar):  # The result would index by mask, which is not read.
             raise InputError(f"{symbol} is read between single numbers only.")
-        return _truth(
-            _TESTS[symbol](a.numbers("what is compared")[0, 0], b.numbers("what is compared")[0, 0])
-        )
+        return truth(_TESTS[symbol](a.numbers("what is compared")[0, 0], b.numbers("what is compared")[0, 0]))
     match symbol:
         case "+" | "-":
             return _sum(a, b if symbol == "+" else unary("-", b, budget), budget)
@@ -191,10 +190,6 @@ def of_number(function: Callable[[float], float], value: Exact, name: str) -> En
     if not abs(result) <= 10**MAX_POWER_OF_TEN:
         raise InputError(f"{name} of this number is out of range, or not real.")
     return Entry.of(result)
-
-
-def _truth(holds: bool) -> Matrix:
-    return Matrix.of(int(holds))
 
 
 def _state_spaces(values: Sequence[Matrix], budget: Budget) -> list[System]:

@@ -122,6 +122,16 @@ class Matrix:
         return replace(self, body=body, properties=kept)
 
 
+class Truth(Entry):
+    """1 or 0 as MATLAB's true or false. It stays one in an array, and arithmetic makes a number of it."""
+
+    __slots__ = ()
+
+
+def truth(holds: bool) -> Matrix:
+    return Matrix.of(Truth(Entry.of(int(holds))))
+
+
 class Cells(NamedTuple):
     """MATLAB's cell array."""
 
