@@ -14,7 +14,7 @@ from unbraid.model.lti import matrices
 from unbraid.model.lti.delays import split_samples
 from unbraid.model.lti.diagram import delayed_copies
 from unbraid.model.lti.matrices import Array, Matrices
-from unbraid.model.lti.system import System, append
+from unbraid.model.lti.system import System, append, check_is_system
 
 # In samples. A delay must be positive, so this stands for none.
 SHORTEST_DELAY = 1e-6
@@ -50,6 +50,7 @@ def sample(system: System, dt: float, *, method: str = "zoh", prewarp: float | N
     >>> sampled.dt, sampled.poles().real.round(4).tolist()  # The pole is exp(-0.5/5).
     (0.5, [0.9048])
     """
+    check_is_system(system, "sample")
     dt = real_number(dt, "dt", above=0)
     method = one_of(method, ("zoh", "tustin"), "method")
     if system.dt:

@@ -8,7 +8,7 @@ import numpy as np
 from unbraid.model.errors import UnsupportedError
 from unbraid.model.lti.delays import delay_gains
 from unbraid.model.lti.matrices import TINY, Array, on_cycle, spectral_radius, surely_under
-from unbraid.model.lti.system import System
+from unbraid.model.lti.system import System, check_is_system
 
 # A mode this much slower than the fastest one cannot be told from one that never decays.
 MARGINAL = 1e-12
@@ -69,6 +69,7 @@ def is_stable(system: System) -> bool:
     >>> unbraid.is_stable((1.5 * G).feedback()), unbraid.is_stable((1.6 * G).feedback())
     (True, False)
     """
+    check_is_system(system, "is_stable")
     return unstable_poles(system) == 0
 
 

@@ -644,6 +644,13 @@ class System:
         return joined.named(self.inputs, self.outputs)
 
 
+def check_is_system(given: Any, function: str) -> None:
+    if not isinstance(given, System):
+        raise InputError(
+            f"{function} takes a System, but this is a {type(given).__name__}. Make one with unbraid.system."
+        )
+
+
 def append(*systems: System) -> System:
     """The systems side by side, unconnected."""
     parts, delays = _side_by_side(systems)

@@ -167,6 +167,13 @@ def test_a_sweep_in_blocks_agrees_with_a_solve_at_each_point(count, monkeypatch)
     assert_allclose(unbraid.System(A, B, C)(points), expected, rtol=1e-9)
 
 
+@pytest.mark.parametrize("function", [unbraid.is_stable, lambda given: unbraid.sample(given, 0.1)])
+def test_text_in_the_place_of_a_system_is_refused_with_the_remedy(function):
+    with pytest.raises(unbraid.InputError, match="this is a str. Make one with unbraid.system"):
+        function("1/(s+1)")
+    assert function(unbraid.system("1/(s+1)"))
+
+
 def test_sampling_keeps_a_hidden_mode_beside_an_inner_delay():
     # The third state is unstable, and no input drives it. The delay lies between the other two.
     A, B, C = np.diag([-1, -2, 0.5]), [[1, 0], [0, 1], [0, 0]], [[0, 1, 0], [1, 0, 0]]
