@@ -1,7 +1,6 @@
 """A result that was kept is the one that would have been worked out."""
 
 import numpy as np
-import pytest
 
 import unbraid
 from unbraid.model.lti.memory import MAX_KEPT, content, forget, remembered
@@ -37,24 +36,25 @@ def test_the_filter_of_an_ideal_pid_leaves_a_system_of_the_same_entries_alone():
     assert unbraid.system(filtered.exact).ideal is None
 
 
-@pytest.mark.parametrize(
-    ("settings", "tunes_again"),
-    [
-        ({"time_constant": 3}, False),
-        ({"precision": "float64"}, False),
-        ({"max_sensitivity": 1.3}, True),
-        ({"sample_time": 0.2}, True),
-        ({"u_min": -1, "u_max": 1}, True),  # The ranges set the limits on noise.
-    ],
-    ids=str,
-)
-def test_a_changed_setting_gives_the_design_of_a_fresh_start(settings, tunes_again, monkeypatch):
-    problem = unbraid.Problem(PLANT, uncertainty=unbraid.Uncertainty(noise=0.05))
-    forget()
-    fresh = unbraid.design(problem, **settings)
-    forget()
-    unbraid.design(problem)
-    rounds, minimized = [], optimization.minimized
+NOISY = unbraid.Problem(PLANT, uncertainty=unbraid.Uncertainty(noise=0.05))
+# Each with whether the feedback must be tuned again.
+CHANGES = [
+    ({"time_constant": 3}, False),
+    ({"precision": "float64"}, False),
+    ({"max_sensitivity": 1.3}, True),
+    ({"sample_time": 0.2}, True),
+    ({"u_min": -1, "u_max": 1}, True),  # The ranges set the limits on noise.
+]
+
+
+def test_a_changed_setting_gives_the_design_of_a_fresh_start(monkeypatch, nothing_remembered):
+    unbraid.design(NOISY)
+    rounds, minimized, later = [], optimization.minimized, []
     monkeypatch.setattr(optimization, "minimized", lambda *given: rounds.append(1) or minimized(*given))
-    assert content(unbraid.design(problem, **settings).controller) == content(fresh.controller)
-    assert bool(rounds) == tunes_again
+    for settings, tunes_again in CHANGES:
+        rounds.clear()
+        later.append(unbraid.design(NOISY, **settings).controller)
+        assert bool(rounds) == tunes_again, settings
+    for (settings, _), controller in zip(CHANGES, later, strict=True):
+        forget()
+        assert content(controller) == content(unbraid.design(NOISY, **settings).controller), settings
