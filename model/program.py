@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -137,14 +137,18 @@ class Program:
         return [*self.having(Kind.INPUT), *(k for vector in self.settings.values() for k in vector)]
 
     @cached_property
-    def steering(self) -> dict[int, float]:
-        """The values that follow from the schedule's parameters alone, as those are set now."""
-        known = {k: float(self.values[k].numbers[0]) for k in self.settings.get("p", ())}
-        constants = {k: float(self.values[k].numbers[0]) for k in self.having(Kind.CONSTANT)} if known else {}
+    def steering(self) -> dict[int, Any]:
+        """The values that follow from the schedule's parameters alone, as those are set now.
+
+        Each is a number, or in a batch an array with one for each program.
+        """
+        known = {k: self.values[k].numbers.T[0] for k in self.settings.get("p", ())}
+        constants = {k: self.values[k].numbers.T[0] for k in self.having(Kind.CONSTANT)} if known else {}
         for k, value in enumerate(self.values if known else ()):
-            given = [known.get(source, constants.get(source)) for source in value.sources]
-            if value.kind in _EVALUATIONS and None not in given and known.keys() & set(value.sources):
-                known[k] = float(_EVALUATIONS[value.kind](value, *given))
+            if value.kind in _EVALUATIONS and known.keys() & set(value.sources):
+                given = [known.get(source, constants.get(source)) for source in value.sources]
+                if all(number is not None for number in given):
+                    known[k] = _EVALUATIONS[value.kind](value, *given)
         return known
 
     @cached_property
@@ -203,16 +207,19 @@ class Program:
         return replace(self, values=tuple(values))
 
     def holding(self, vector: str, levels: ArrayLike) -> "Program":
-        """With a setting at these levels."""
-        return self._with_numbers(dict(zip(self.settings[vector], np.asarray(levels).tolist(), strict=True)))
+        """With a setting at these levels. A row of them for each program makes a batch."""
+        return self._with_numbers(dict(zip(self.settings[vector], np.asarray(levels).T, strict=True)))
 
     def at_rest(self, parameters: ArrayLike, levels: Sequence[Array], disturbances: Array) -> "Program":
-        """As the generated code is with these settings, after a start from these `levels` of r, y and u."""
-        numbers = {k: 1.0 for k, value in enumerate(self.values) if value.role is Role.FRESH}
+        """As the generated code is with these settings, after a start from these `levels` of r, y and u.
+
+        A row of levels for each program makes a batch.
+        """
+        numbers: dict[int, Any] = {k: 1.0 for k, value in enumerate(self.values) if value.role is Role.FRESH}
         numbers |= dict(zip(self.settings.get("d", ()), disturbances.tolist(), strict=True))
         for k, value in enumerate(self.values):
             if value.port and (value.kind is Kind.OFFSET or value.role is Role.PREVIOUS):
-                numbers[k] = float(levels["ryu".index(value.port.vector)][value.port.position])
+                numbers[k] = levels["ryu".index(value.port.vector)][..., value.port.position]
         return self._with_numbers(numbers).holding("p", parameters)
 
     @property
@@ -220,11 +227,11 @@ class Program:
         """Whether its first sample takes the settings for those under which the plant rests."""
         return any(value.role is Role.FRESH and value.numbers[0] for value in self.values)
 
-    def _with_numbers(self, numbers: Mapping[int, float]) -> "Program":
+    def _with_numbers(self, numbers: Mapping[int, Any]) -> "Program":
         values = list(self.values)
         for k, number in numbers.items():
             unit = 2.0 ** values[k].exponent
-            held = as_target(np.array([number / unit]), self.precision).astype(float)
+            held = as_target(np.asarray(number / unit)[..., None], self.precision).astype(float)
             values[k] = values[k]._replace(numbers=held * unit)
         return replace(self, values=tuple(values))
 
@@ -233,48 +240,72 @@ class Program:
 
         The settings stay as they are, and a selection takes the way that it takes in a running loop.
         """
-        states, inputs, delayed = (self.having(kind) for kind in (Kind.STATE, Kind.INPUT, Kind.TAP))
-        n, m, count = len(states), len(inputs), len(delayed)
-        # Each value as a row of weights on these.
-        unknowns = states + inputs + delayed
-        rows = np.zeros((len(self.values), len(unknowns)))
-        rows[unknowns, range(len(unknowns))] = 1
-        for k, value in enumerate(self.values):
-            if value.sources and value.kind is not Kind.TAP:
-                rows[k] = self.slopes(value) @ rows[list(value.sources)]
-        pushes = {self.values[k].slot: k for k in self.having(Kind.PUSH)}
-        taps = [self.values[k] for k in delayed]
-        top = rows[[self.updates[k] for k in states]]
-        bottom = rows[[*self.outputs, *(pushes[tap.slot] for tap in taps)]]
-        core = System(top[:, :n], top[:, n:], bottom[:, :n], bottom[:, n:], dt=dt)
+        (M, lags), n = self.linear_map(), len(self.having(Kind.STATE))
+        core, count = System(M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:], dt=dt), len(lags)
         if not count:
             return core.pruned()
-        lags = [float(tap.numbers[0]) + sum(self.steering[k] for k in tap.sources) for tap in taps]
-        lines = delayed_copies([(k, lag * dt) for k, lag in enumerate(lags)], count, dt)
+        lines = delayed_copies(list(enumerate((lags * dt).tolist())), count, dt)
         blocks = {f"out:{len(self.outputs)} sent": (core, "given, late"), "late": (lines, "sent")}
-        return diagram({"given": m}, blocks, "out").pruned()
+        return diagram({"given": core.shape[1] - count}, blocks, "out").pruned()
+
+    def linear_map(self) -> tuple[Array, Array]:
+        """The matrix of `linear`, and the lag of each tap. In a batch, both may have one for each program.
+
+        The matrix is from [states; inputs; taps] to [the next states; outputs; what the taps will read].
+        """
+        states, inputs, delayed = (self.having(kind) for kind in (Kind.STATE, Kind.INPUT, Kind.TAP))
+        unknowns = states + inputs + delayed
+        rows = [zero := np.zeros(len(unknowns))] * len(self.values)  # Each value as weights on the unknowns.
+        for k, row in zip(unknowns, np.eye(len(unknowns)), strict=True):
+            rows[k] = row
+        for k, value in enumerate(self.values):
+            terms = [rows[source] for source in value.sources]
+            if value.kind is not Kind.TAP and any(term is not zero for term in terms):
+                rows[k] = _weighted(self.slopes(value), terms, 1)
+        pushes = {self.values[k].slot: k for k in self.having(Kind.PUSH)}
+        taps = [self.values[k] for k in delayed]
+        made = [*(self.updates[k] for k in states), *self.outputs, *(pushes[tap.slot] for tap in taps)]
+        lags = [tap.numbers[0] + sum(self.steering[k] for k in tap.sources) for tap in taps]
+        return _stacked([rows[k] for k in made], -2), _stacked(lags, -1) if lags else _NOTHING
 
     def slopes(self, value: Value) -> Array:
-        """How a value changes with each of its sources."""
+        """How a value changes with each of its sources. In a batch there may be a row for each program."""
         match value.kind:
             case Kind.SUM:
                 return value.numbers
             case Kind.LOOKUP:
-                return np.append(0.0, value.numbers[int(self.steering[value.sources[0]]) + value.slot])
+                return np.insert(_table_row(value, self.steering[value.sources[0]]), 0, 0.0, axis=-1)
             case Kind.BLEND:
                 share = self.steering[value.sources[2]]
-                return np.array([1 - share, share, 0])
+                return np.array([1 - share, share, 0 * share]).T
         return np.eye(1, len(value.sources), 2 if value.kind is Kind.SELECT else 0).ravel()
 
 
-_EVALUATIONS: dict[Kind, Callable[..., float]] = {
-    Kind.SUM: lambda value, *terms: value.numbers @ terms,
-    Kind.LOOKUP: lambda value, row, *terms: value.numbers[int(row) + value.slot] @ terms,
+def _stacked(parts: Sequence[Any], axis: int) -> Array:
+    """Those that are the same for all programs of a batch are repeated."""
+    return np.stack(np.broadcast_arrays(*parts), axis).astype(float, copy=False)
+
+
+def _weighted(weights: Array, terms: Sequence[Any], axes: int = 0) -> Any:
+    """The weighted sum of terms that have so many axes. In a batch, either may have one more before those."""
+    if weights.ndim == 1 and all(term.ndim == axes for term in terms):
+        return weights @ np.array(terms)
+    pairs = zip(weights.T, terms, strict=True)
+    return sum((weight[..., None] if axes else weight) * term for weight, term in pairs)
+
+
+def _table_row(value: Value, row: Any) -> Array:
+    return np.asarray(value.numbers[row.astype(int) + value.slot])
+
+
+_EVALUATIONS: dict[Kind, Callable[..., Any]] = {
+    Kind.SUM: lambda value, *terms: _weighted(value.numbers, terms),
+    Kind.LOOKUP: lambda value, row, *terms: _weighted(_table_row(value, row), terms),
     Kind.BLEND: lambda _, first, second, share: first + share * (second - first),
-    Kind.CLAMP: lambda _, source, low, high: min(max(source, low), high),
-    Kind.MIN: lambda _, *both: min(both),
-    Kind.MAX: lambda _, *both: max(both),
-    Kind.FLOOR: lambda _, source: math.floor(source),
+    Kind.CLAMP: lambda _, source, low, high: np.minimum(np.maximum(source, low), high),
+    Kind.MIN: lambda _, *both: np.minimum(*both),
+    Kind.MAX: lambda _, *both: np.maximum(*both),
+    Kind.FLOOR: lambda _, source: np.floor(source),
 }
 
 
@@ -385,12 +416,18 @@ class Builder:
         return self._add(Value(Kind.FLOOR, name, (source,)))
 
     def shifted(self, name: str, sources: Sequence[int], amounts: Array) -> list[int]:
-        """Each source plus a constant. Several are numbered from 1, as signals are in the report."""
+        """Each source plus a constant. Several are numbered from 1, as signals are in the report.
+
+        A row of amounts for each program makes a batch.
+        """
         results = list(sources)
-        for k, (source, amount) in enumerate(zip(sources, amounts, strict=True)):
-            if amount:
+        for k, (source, amount) in enumerate(zip(sources, np.transpose(amounts), strict=True)):
+            label = f"{name}{k + 1}" if len(results) > 1 else name
+            if np.ndim(amount):
+                constant = self._add(Value(Kind.CONSTANT, "", numbers=amount[:, None]))
+                results[k] = self.sum(label, [source, constant], [1, 1])
+            elif amount:
                 constant = self.number(Kind.CONSTANT, "", abs(amount))
-                label = f"{name}{k + 1}" if len(results) > 1 else name
                 results[k] = self.sum(label, [source, constant], [1, np.sign(amount)])
         return results
 

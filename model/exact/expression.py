@@ -54,6 +54,7 @@ def parse_value(
     *,
     is_entry: bool = False,
     commas_part: bool = False,
+    evaluator: type[Evaluator] | None = None,
 ) -> Value:
     """`variables` has those of s and z that may be used. With `commas_part`, no comma is a decimal comma."""
     is_long_matrix = not is_entry and text.lstrip().startswith("[")  # Its rows and columns are limited.
@@ -74,7 +75,8 @@ def parse_value(
             is_entry=is_entry,
             commas_part=commas_part or has_commas_between_entries(text),
         )
-        return _Formula(names, Budget(MAX_WORK * (1 + len(text) // MAX_LENGTH))).value(grammar.whole())
+        budget = Budget(MAX_WORK * (1 + len(text) // MAX_LENGTH))
+        return (evaluator or _Formula)(names, budget).value(grammar.whole())
     except Refusal as refusal:
         raise _located(refusal, text) from None
 

@@ -90,7 +90,7 @@ def models(
 
 def _disturbance(table: Mapping[str, Any], dt: float, values: Values) -> System:
     """The plant's own states and output delays, driven through Bd and Dd."""
-    commas = _commas_separate(table)
+    commas = commas_separate(table)
     found = {
         key: _floats(_matrix(table[key], key, values, commas), key)
         for key in ("A", "C", *DISTURBANCE_MATRICES)
@@ -182,7 +182,7 @@ def _state_space(table: Mapping[str, Any], dt: float, values: Values) -> System:
     for key in "ABC":
         if key not in table:
             raise InputError(f"{key} is missing. State space needs A, B and C.")
-    commas = _commas_separate(table)
+    commas = commas_separate(table)
     A, B, C, D = (_floats(_matrix(table.get(key, 0), key, values, commas), key) for key in _STATE_SPACE)
     system = System(A, B, C, direct_term(D), dt=dt)
     if "E" not in table:
@@ -256,7 +256,7 @@ def _delay_table(table: Mapping[str, Any], shape: tuple[int, ...], owner: str, v
 def _for_each_entry(
     table: Mapping[str, Any], key: str, shape: tuple[int, ...], owner: str, values: Values
 ) -> Array:
-    found = np.array(_matrix(table.get(key, 0), key, values, _commas_separate(table)), object)
+    found = np.array(_matrix(table.get(key, 0), key, values, commas_separate(table)), object)
     if found.shape not in (shape, (1, 1)):
         raise InputError(
             f"{key} must have the {shape[0]} rows and {shape[1]} columns of {owner}, or be one number."
@@ -268,7 +268,7 @@ def _first_order(table: Mapping[str, Any], dt: float, values: Values) -> System:
     """gain exp(-delay s)/(time constant s + 1). One number stands for all entries."""
     if "gains" not in table or dt:
         raise InputError("tables of time constants and delays need gains, and no dt. Add gains, or give G.")
-    gains = np.array(_matrix(table["gains"], "gains", values, _commas_separate(table)), object)
+    gains = np.array(_matrix(table["gains"], "gains", values, commas_separate(table)), object)
     lags = _for_each_entry(table, "time_constants", gains.shape, "gains", values)
     delays = _delay_table(table, gains.shape, "gains", values)
     rows = [
@@ -300,7 +300,7 @@ def _delayed(system: System, table: Mapping[str, Any], values: Values, make: Con
     return late.named(system.inputs, system.outputs)
 
 
-def _commas_separate(table: Mapping[str, Any]) -> bool:
+def commas_separate(table: Mapping[str, Any]) -> bool:
     """One matrix may show what the commas of all mean: by its points, or A by being square only that way."""
     texts = {key: text for key in MODEL_KEYS if isinstance(text := table.get(key), str) and "[" in text}
     rows = [row.strip().split(",") for row in re.split(r"[;\n]", texts.get("A", "")) if row.strip("[] ")]

@@ -69,10 +69,14 @@ class Grid:
         return replace(self, axes=tuple(tuple(axis.tolist()) for axis in axes))
 
     def weights(self, point: Point) -> Array:
-        """The share of each of the grid's points in this one. Outside the grid, the edge counts."""
+        """The share of each of the grid's points in this one. Outside the grid, the edge counts.
+
+        With an array of values for each parameter, there is a row of shares for each of those points.
+        """
         shares: Array = np.ones(1)
         for axis, value in zip(self.axes, point, strict=True):
-            shares = np.kron(shares, [np.interp(value, axis, unit) for unit in np.eye(len(axis))])
+            along = np.array([np.interp(value, axis, unit) for unit in np.eye(len(axis))]).T
+            shares = (shares[..., None] * along[..., None, :]).reshape(*along.shape[:-1], -1)
         return shares
 
     def distance(self, first: Point, second: Point) -> float:

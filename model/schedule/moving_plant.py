@@ -38,28 +38,48 @@ def moving_plant(
     `process_at` gives a system from [u; disturbances], and `levels` are its inputs and outputs at `start`.
     States that the user has given keep their meaning. Those of a transfer matrix are parts of its outputs.
     """
-    grid, before, after = _grid(problem, ranges, start), *levels
-    inward = [np.where(np.equal(point, grid.points[-1]), -ASIDE, ASIDE) * grid.spans for point in grid.points]
-    systems = [process_at(tuple(np.add(*pair).tolist())) for pair in zip(grid.points, inward, strict=True)]
-    is_typed = problem.plant.exact or (problem.sensor and problem.sensor.order) or _has_own_states(problem)
-    if is_typed or not have_one_form(systems):
-        systems = plants_in_line(grid, [system.pruned() for system in systems], start)
+    grid, before, after = moving_grid(problem, ranges, start), *levels
+    systems = models_along(problem, process_at, grid, start)
     builder = Builder()
     moves = builder.shifted("moved", builder.inputs("u", len(before)), -before)
     position = Position(builder, grid, start)
     section = Section(
         builder, [as_measured(held_with_lines(one, step), step) for one in systems], position=position
     )
-    if problem.table:
-        loads = np.array([_load(problem.at(start), problem.at(point)) for point in grid.points])
-        for k, column in enumerate(loads.T):
-            moves[k] = builder.sum("loaded", [moves[k], position.number("load", column)], [1, 1])
-    section.give(moves)
+    section.give(with_loads(moves, position, problem, start))
     section.advance()
     return builder.program(builder.shifted("y", section.outputs(), after))
 
 
-def _grid(problem: Problem, ranges: Mapping[str, Sequence[float]], start: Point) -> Grid:
+def models_along(
+    problem: Problem, process_at: Callable[[Point], System], grid: Grid, start: Point
+) -> list[System]:
+    """One for each point of the grid, all in line."""
+    systems = [process_at(tuple(point)) for point in points_aside(grid).tolist()]
+    is_typed = problem.plant.exact or (problem.sensor and problem.sensor.order) or _has_own_states(problem)
+    if is_typed or not have_one_form(systems):
+        return plants_in_line(grid, [system.pruned() for system in systems], start)
+    return systems
+
+
+def points_aside(grid: Grid) -> Array:
+    """Where the models are made, with a row for each point."""
+    return np.asarray(
+        grid.points + np.where(np.equal(grid.points, grid.points[-1]), -ASIDE, ASIDE) * grid.spans
+    )
+
+
+def with_loads(moves: list[int], position: Position, problem: Problem, start: Point) -> list[int]:
+    """The moves of the inputs from their levels at `start`, as the model of a table feels them."""
+    moves = list(moves)
+    if problem.table:
+        loads = np.array([_load(problem.at(start), problem.at(point)) for point in position.grid.points])
+        for k, column in enumerate(loads.T):
+            moves[k] = position.builder.sum("loaded", [moves[k], position.number("load", column)], [1, 1])
+    return moves
+
+
+def moving_grid(problem: Problem, ranges: Mapping[str, Sequence[float]], start: Point) -> Grid:
     axes = []
     for (name, (low, high)), value in zip(problem.schedule.items(), start, strict=True):
         if name in ranges:

@@ -37,21 +37,26 @@ class Position:
                 self.row = builder.floor("row", builder.sum("cell", cells, self.strides))
 
     def sum(self, name: str, sources: Sequence[int], weights: Array) -> int:
-        """`weights` has a row for each point of the grid. Those that do not vary need no table."""
-        moving = varies(weights)
+        """`weights` has a row for each point of the grid. Those that do not vary need no table.
+
+        A stack of such weights makes a batch of programs.
+        """
+        moving = np.atleast_2d(varies(weights, -2)).max(axis=0)
         steady = [source for source, moves in zip(sources, moving, strict=True) if not moves]
         if not moving.any():
-            return self.builder.sum(name, steady, weights[0])
+            return self.builder.sum(name, steady, weights[..., 0, :])
         varying = [source for source, moves in zip(sources, moving, strict=True) if moves]
-        table = weights[:, moving]
-        by_axis = table.reshape(*self.grid.shape, -1)
-        axes = [k for k in range(len(self.strides)) if varies(by_axis, k).any()]
+        table = weights[..., moving]
+        by_axis = table.reshape(-1, *self.grid.shape, len(varying))
+        axes = [k for k in range(len(self.strides)) if varies(by_axis, k + 1).any()]
         blended = self._blended(f"{name}_at" if steady else name, varying, table, axes, 0)
-        return self.builder.sum(name, [*steady, blended], np.r_[weights[0, ~moving], 1])
+        return self.builder.sum(
+            name, [*steady, blended], np.insert(weights[..., 0, ~moving], len(steady), 1, -1)
+        )
 
     def number(self, name: str, values: Array) -> int:
         """A number that is given at each point of the grid."""
-        return self.sum(name, [self.builder.number(Kind.CONSTANT, "", 1)], values[:, None])
+        return self.sum(name, [self.builder.number(Kind.CONSTANT, "", 1)], values[..., None])
 
     def _blended(self, name: str, sources: list[int], table: Array, axes: list[int], offset: int) -> int:
         if not axes:

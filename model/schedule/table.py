@@ -119,8 +119,8 @@ class ModelTable:
     def _system(self, key: str, weights: Array) -> System | None:
         if (first := getattr(self.models[0], key)) is None:
             return None
-        if key in self._in_line:
-            return mixed(self._in_line[key], weights)
+        if key in self.in_line:
+            return mixed(self.in_line[key], weights)
         systems: list[System] = [getattr(self.models[k], key) for k in np.flatnonzero(weights)]
         if len(systems) == 1:
             return systems[0]
@@ -132,7 +132,7 @@ class ModelTable:
         return realize(TransferMatrix(rows, first.dt)).named(first.inputs, first.outputs)
 
     @cached_property
-    def _in_line(self) -> dict[str, list[System]]:
+    def in_line(self) -> dict[str, list[System]]:
         """The systems that are interpolated in state space. The others are so entry by entry."""
         found = {}
         for key in SYSTEMS:

@@ -90,7 +90,7 @@ class _Writer:
 
     def _reserve(self, value: Value) -> int:
         stored = self.program.stored(value)
-        self.numbers.append(stored.ravel() if value.kind is Kind.LOOKUP else stored)
+        self.numbers.append(stored.reshape(*stored.shape[:-2], -1) if value.kind is Kind.LOOKUP else stored)
         self.count += self.numbers[-1].shape[-1]
         return int(self.count - self.numbers[-1].shape[-1])
 

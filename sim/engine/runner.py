@@ -74,7 +74,9 @@ class Circuit:
     substeps: int = 1
     runs: int = 1
     lead_in: int = 0  # Steps before t = 0, in whole samples. They are neither recorded nor measured.
-    least_move: float = 0.0  # The settling band of a resting reference is that of at least so large a move.
+    starts: dict[int, Array] = field(default_factory=dict)  # Places of the bus that start at a level by run.
+    # The settling band of a resting reference is that of at least so large a move, which may be by run.
+    least_move: float | Array = 0.0
     scales: Callable[[], Array] | None = None  # Of the outputs. They take time, and are not always needed.
 
 
@@ -113,7 +115,8 @@ def run(circuit: Circuit, steps: int, rows: int) -> Trace:
     widest, references = circuit.least_move, runs.records[-p:, 0]
     for first, count in _segments(circuit, 0, steps + 1):
         table = circuit.table(first, count)
-        runs.tallies["widest"] = widest = max(widest, np.abs(table[:p] - origin[:, None]).max())
+        widest = np.maximum(widest, np.abs(table[:p] - origin[:, None]).max())
+        runs.tallies["widest"] = widest[..., None]
         recorded = table[:p, -first % stride :: stride] if table.shape[1] > 1 else table[:p]
         references[:, math.ceil(first / stride) : math.ceil((first + count) / stride)] = recorded
         runs.advance(table, first, count)
@@ -155,6 +158,8 @@ class _Runs:
         self.circuit, self.stride = circuit, stride
         self.kept = [*circuit.y, *circuit.u, *circuit.watched]  # The kernel treats the watched as inputs.
         self.buses = np.array([circuit.bus.start]).repeat(circuit.runs, axis=0)
+        for place, levels in circuit.starts.items():
+            self.buses[:, place] = levels
         self.tallies = np.zeros((circuit.runs, len(self.kept)), tallies.TALLY)
         # By signal, run and time. The references come last.
         shape = (

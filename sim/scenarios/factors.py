@@ -47,14 +47,20 @@ def changes_plant_alone(factors: Mapping[str, float]) -> bool:
 
 def with_factors(plant: System, factors: Mapping[str, float]) -> System:
     """The plant with all the factors but those on named parameters, which `true_parameters` takes."""
+    family, own, gains = plant_factors(plant, factors)
+    return with_actuator_gains(family.member(own) if family else plant, gains)
+
+
+def plant_factors(plant: System, factors: Mapping[str, float]) -> tuple[Family | None, Array, Array]:
+    """The family that they name, if any; its factors; and the gain of each actuator."""
     gains = np.ones(plant.shape[1])
     for name, factor in factors.items():
         if factor_kind(name) == ACTUATOR_GAIN:
             gains[_actuators(plant, name)] *= factor
-    if own := {name: factor for name, factor in factors.items() if is_plant_factor(name)}:
-        family = _family_with(plant, list(own))
-        plant = family.member(family.factors(own))
-    return with_actuator_gains(plant, gains)
+    if not (own := {name: factor for name, factor in factors.items() if is_plant_factor(name)}):
+        return None, np.ones(0), gains
+    family = _family_with(plant, list(own))
+    return family, family.factors(own), gains
 
 
 def _actuators(plant: System, name: str) -> list[int]:

@@ -28,6 +28,7 @@ from unbraid.model.signals import Signal, add_values
 from unbraid.sim.engine import continuous, devices
 from unbraid.sim.engine.jit import compiled
 from unbraid.sim.engine.runner import Bus, Circuit, python_block
+from unbraid.sim.engine.stack import Stack
 from unbraid.sim.loops import SAME_TIME, Loop
 from unbraid.sim.scenarios.course import Course
 from unbraid.sim.scenarios.factors import changes_plant_alone, true_parameters, with_factors
@@ -264,18 +265,21 @@ class Setup:
             least_move=self.least_move(signals),
         )
 
-    def least_move(self, signals: Signals) -> float:
-        """What a feedforward leaves of a step may be round-off, which is no measure for its settling."""
+    def least_move(self, signals: Signals, gains: Array | None = None) -> float | Array:
+        """What a feedforward leaves of a step may be round-off, which is no measure for its settling.
+
+        A batch gives the `gains` of Gd by run, at the frequency of the slowest response.
+        """
         if not (self._told and (load := self.truth.disturbance)):
             return 0.0
         sizes = [
             max((abs(term.get("step", 0)) for term in signals[1][k]), default=0) for k in self._told.values()
         ]
-        gains = np.abs(load.frequency_response(1 / max(self.loop._response_times)))[
-            :, list(self._told.values())
-        ]
-        effects = gains @ sizes
-        return CANCELLED_SHARE * float(effects[effects > 0].min()) if effects.any() else 0.0
+        if gains is None:
+            gains = np.abs(load.frequency_response(1 / max(self.loop._response_times)))
+        effects = gains[..., list(self._told.values())] @ sizes
+        least = effects.min(axis=-1, where=effects > 0, initial=np.inf)
+        return CANCELLED_SHARE * np.where(effects.any(axis=-1), least, 0.0)
 
     def _wired(self, signals: Signals, step: float, plants: Program | None, runs: int) -> Circuit:
         y0, z0, u0 = self.loop.problem.operating_point
@@ -389,7 +393,7 @@ class Setup:
             )
         noisy = bool(self._sensor_errors[0].any())
         return continuous.loop_program(
-            self.process, self.exact_controller, step, noisy, self.limits, (y0, u0)
+            Stack.of(self.process), Stack.of(self.exact_controller), step, noisy, self.limits, (y0, u0)
         )
 
     @cached_property

@@ -12,11 +12,11 @@ import numpy as np
 
 from unbraid.model.errors import UnsupportedError
 from unbraid.model.lti import loop
-from unbraid.model.lti.matrices import Array, spectral_radius
+from unbraid.model.lti.matrices import Array
 from unbraid.model.lti.stability import unstable_poles
+from unbraid.sim.engine.stack import Stack
 from unbraid.sim.loops import SAME_TIME
 from unbraid.sim.scenarios.setup import Setup
-from unbraid.sim.studies.batch_schedule import Feedbacks
 from unbraid.sim.studies.characteristic import characteristic, feedback_responses
 from unbraid.sim.studies.held import Held
 
@@ -46,13 +46,12 @@ class Grid(NamedTuple):
 @dataclass(frozen=True)
 class Verdicts:
     setup: Setup
-    nominal: Held
+    nominal: Held  # From u to z.
     longest: float  # The longest delay that the grids follow.
-    states: int  # As `Held.feedback_part` takes them.
-    scheduled: Feedbacks | None = None  # The nominal controller, if each run has its own.
+    scheduled: Stack | None = None  # The nominal controller, if each run has its own.
     _grids: dict[int, tuple[Grid, Array] | None] = field(default_factory=dict)
 
-    def __call__(self, held: Held, scheduled: Feedbacks | None = None) -> tuple[Array, Array]:
+    def __call__(self, held: Held, scheduled: Stack | None = None) -> tuple[Array, Array]:
         """Masks of the stable runs, and of the undecided ones."""
         stable, undecided = np.zeros(len(held.A), bool), np.ones(len(held.A), bool)
         for fineness, least in FINENESSES.items():
@@ -71,11 +70,9 @@ class Verdicts:
             count = self._nominal_count - np.round(turns[:, 1:].sum(axis=1) / np.pi)
             stable[undecided] = count == 0
             undecided[undecided] = ~decided | (count < 0)
-        undecided |= held.lags.max(axis=1) * (self.setup.sample_time or 1) > self.longest * (1 + SAME_TIME)
+        undecided |= longest_delays(held, self.setup) > self.longest * (1 + SAME_TIME)
         if scheduled:
-            undecided |= (
-                scheduled.lags.max(axis=1, initial=0) * self.setup.sample_time > self._controller_delay
-            )
+            undecided |= scheduled.delays.max(axis=1, initial=0) > self._controller_delay * (1 + SAME_TIME)
         return stable & ~undecided, undecided
 
     @cached_property
@@ -104,10 +101,10 @@ class Verdicts:
         base = loop.frequencies(feedback, plant, per_decade=PER_DECADE * fineness, also=also)
         base = np.union1d(base, [np.pi / dt] if dt else base[-1] * np.geomspace(1, FAR, 2 * fineness + 2))
         responses = feedback.frequency_response(base)
-        sizes = np.abs(responses) @ np.abs(plant.frequency_response(base))
+        gains = characteristic(self.nominal, responses[None], base * (dt or 1), bool(dt), 0)[1][0]
         # Other runs have more gain than the nominal one. The fine grid leaves them a wider margin.
         margin = 1.5 + fineness / 2
-        small = spectral_radius(np.nan_to_num(sizes)) < self._small_gain / margin
+        small = np.nan_to_num(gains) < self._small_gain / margin
         top = base[min(np.flatnonzero(~small).max(initial=0) + 1, len(base) - 1)]
         longest = self.longest + self._controller_delay + dt
         top = top if longest else base[-3]  # With no delay to follow, only the end needs a small gain.
@@ -125,23 +122,30 @@ class Verdicts:
     def _controller_delay(self) -> float:
         """The longest that the grids follow. A signal may pass two delays in a row."""
         own = 2 * self.setup.feedback.delays.max(initial=0)
-        if not self.scheduled:
+        if not (self.scheduled and (schedule := self.setup.loop._schedule)):
             return float(own)
-        return float(
-            max(own, max(self.setup.loop.program.line_lengths.values(), default=0) * self.setup.sample_time)
-        )
+        if not (dt := self.setup.sample_time):
+            return float(2 * max(one.delays.max(initial=0) for one in schedule.controllers))
+        return float(max(own, max(self.setup.loop.program.line_lengths.values(), default=0) * dt))
 
     @property
     def _small_gain(self) -> float:
         """Under this loop gain the delays cannot turn the phase by a whole round between two frequencies."""
         return min(SMALL_GAIN, SMALL_GAIN_SUM / self.setup.feedback.shape[0])
 
-    def _logarithms(self, held: Held, scheduled: Feedbacks | None, grid: Grid) -> tuple[Array, Array]:
+    def _logarithms(self, held: Held, scheduled: Stack | None, grid: Grid) -> tuple[Array, Array]:
         """By run and frequency; and a mask of the runs whose gain is not small beyond the dense part."""
-        held, dt = held.feedback_part(*self.setup.feedback.shape, self.states), self.setup.sample_time
-        angles, K, own = grid.frequencies * (dt or 1), grid.feedback[None], 0
+        dt = self.setup.sample_time
+        angles, K, own = grid.frequencies * (dt or 1), grid.feedback[None], np.zeros(())
         if scheduled:
-            maps, lags = map(np.ascontiguousarray, (scheduled.maps, scheduled.lags))
-            K, own = feedback_responses(maps, lags, scheduled.order, angles)
+            K, own = feedback_responses(scheduled, angles)
+            K[:, -1] *= bool(dt)  # It is faded out as the nominal one is.
         logarithms, gains = characteristic(held, K, angles, bool(dt), grid.dense)
-        return logarithms + own, ~(gains < self._small_gain)
+        return logarithms + own, ~(gains.max(axis=1) < self._small_gain)
+
+
+def longest_delays(held: Held, setup: Setup) -> Array:
+    """By run. A signal may pass one at an input, and then two that come from states."""
+    inner = held.sources >= setup.truth.plant.shape[1]
+    first, later = (held.lags[:, chosen].max(axis=1, initial=0) for chosen in (~inner, inner))
+    return np.asarray((first + 2 * later) * (setup.sample_time or 1))

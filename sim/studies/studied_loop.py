@@ -4,26 +4,27 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from unbraid.model.checks import Numbers, located
 from unbraid.model.lti.family import Family
 from unbraid.model.lti.matrices import Array
+from unbraid.model.lti.stability import lasting
 from unbraid.model.problem import Problem
 from unbraid.sim.engine.runner import Circuit, run
+from unbraid.sim.engine.stack import Stack
 from unbraid.sim.scenarios.factors import actuator_names, with_actuator_gains
 from unbraid.sim.scenarios.plan import Plan
 from unbraid.sim.scenarios.running import until_settled
 from unbraid.sim.scenarios.setup import Setup
-from unbraid.sim.studies.batch import Batch
-from unbraid.sim.studies.batch_check import is_faithful
-from unbraid.sim.studies.batch_continuous import loop_program
-from unbraid.sim.studies.batch_schedule import at_points
-from unbraid.sim.studies.batch_stability import Verdicts
+from unbraid.sim.studies.batch import Batch, Runs
+from unbraid.sim.studies.batch_check import batch_of
+from unbraid.sim.studies.batch_stability import Verdicts, longest_delays
 from unbraid.sim.studies.chunks import Outcome, merged, outcome_of
 from unbraid.sim.studies.held import Held
+from unbraid.sim.studies.models.shared_poles import growing
 from unbraid.sim.studies.variation import Plants, Variation
 
 ENVELOPE_ROWS = 200  # Of each run's signals, this many rows are kept. That is enough for a plot.
@@ -58,10 +59,8 @@ class StudiedLoop:
     @cached_property
     def batch(self) -> Batch | None:
         """None if the runs have to be built one by one."""
-        batch = Batch.of(self.setup, self.family, self.variation.named)
-        if batch and batch.named and not is_faithful(batch, self.ends, self.members, self.cases):
-            return None
-        return batch
+        cases = [(plan, *grid) for plan, grid in zip(self.cases, self.grids, strict=True)]
+        return batch_of(self.setup, self.family, self.variation.named, self.ends, self.members, cases)
 
     @cached_property
     def by_model(self) -> "list[StudiedLoop]":
@@ -92,14 +91,13 @@ class StudiedLoop:
     def verdicts(self) -> Verdicts | None:
         if not (batch := self.batch):
             return None
-        nominal, ends = batch.processes(batch.nominal), self.ends
-        times = batch.processes(ends._replace(factors=ends.factors[[1, 1]])).times
-        longest = max(nominal.times.max(), times[np.isfinite(times)].max(initial=0))
-        held, own = Held.of(nominal, self.setup.sample_time), batch.feedbacks(batch.nominal)
-        verdicts = Verdicts(
-            self.setup, held, longest * (DELAY_MARGIN if batch.named else 1), batch.loop_states, own
-        )
-        verdicts(held, own)  # Its first grid is made once, not in every worker.
+        dt, points = self.setup.sample_time, batch.points(batch.nominal)
+        nominal = Held.of(batch.built(batch.nominal).loop, dt)
+        slowest = Held.of(batch.built(self.ends._replace(factors=self.ends.factors[[1, 1]])).loop, dt)
+        longest = max(longest_delays(held, self.setup).max() for held in (nominal, slowest))
+        own = points.feedbacks() if points else None
+        verdicts = Verdicts(self.setup, nominal, longest * (DELAY_MARGIN if batch.names else 1), own)
+        verdicts(nominal, own)  # Its first grid is made once, not in every worker.
         return verdicts
 
     @property
@@ -121,10 +119,14 @@ class StudiedLoop:
     @property
     def _numbers(self) -> float:
         """About how many one run of a batch keeps in memory."""
+        assert self.batch
         assert self.verdicts
         setup, plant, step = self.setup, self.verdicts.nominal, min(dict(self.grids))
-        n, paths, signals = plant.A.shape[1], len(plant.inputs), sum(setup.process.shape)
-        numbers = signals * (ENVELOPE_ROWS + self.verdicts.longest / step) + n * (n + 3 * paths)
+        n, paths, signals = plant.A.shape[1], len(plant.sources), sum(setup.process.shape)
+        points = len(self.batch.motion.grid.points) if self.batch.motion else 1
+        numbers = (
+            signals * (ENVELOPE_ROWS + self.verdicts.longest / step) + points * (n + signals + paths) ** 2
+        )
         if setup.sample_time:
             return float(
                 numbers + len(setup.loop.program.values) + sum(setup.loop.program.line_lengths.values())
@@ -166,7 +168,7 @@ class StudiedLoop:
         if setup.plant_moves:  # There is no one plant, so the factors act on the model at each point.
             names = [*(item.name for item in self.family.parameters), *actuator_names(plant)]
             own = {
-                name: factor
+                name: factor * setup.scenario.factors.get(name, 1)
                 for name, factor in zip(names, np.r_[factors, actuators].tolist(), strict=True)
                 if factor != 1
             }
@@ -206,40 +208,38 @@ class StudiedLoop:
         """The mask of the runs that the batch takes, and their outcomes."""
         assert self.batch
         assert self.verdicts
-        setup, stack = self.setup, self.batch.processes(plants)
-        taken = self.batch.takes(stack)
-        if not taken.any():
+        built = self.batch.built(plants)
+        if not (taken := self.batch.takes(plants, built)).any():
             return taken, {}
-        stack = stack if taken.all() else stack.part(taken)
-        held = Held.of(stack, setup.sample_time)
-        stable, undecided = self.verdicts(held, self.batch.feedbacks(plants.part(taken)))
-        if self.batch.named and not stable.all():
-            # At some values a lasting pole cancels, and only the exact model is rid of it.
-            kept = stable.copy()
-            kept[~stable] = ~self.batch.lasting_poles(stack.part(~stable)).any(axis=1)
-            taken[taken] = kept
-            stack, held, stable, undecided = stack.part(kept), held.part(kept), stable[kept], undecided[kept]
-            if not kept.any():
-                return taken, {}
-        plants = plants.part(taken)
-        stable[undecided] = [bool(member.stable) for member in self.members(plants.part(undecided))]
-        y0, z0, u0 = setup.loop.problem.operating_point
-        levels = np.r_[u0, np.zeros(len(setup.used))], np.r_[y0, z0]
-        programs = {
-            step: loop_program(setup, stack, step)
-            if setup.is_exact
-            else (held if step == setup.sample_time else Held.of(stack, step)).program(*levels)
-            for step in dict(self.grids)
-        }
-        points, scales = self.batch.points(plants), cache(partial(self.batch.output_scales, plants))
+        runs = Runs(self.batch, plants, built).part(taken)
+        held = Held.of(runs.built.loop, self.setup.sample_time)
+        stable, undecided = self.verdicts(held, runs.feedbacks)
+        kept = runs.follow_course()
+        if self.batch.names and not stable.all():
+            kept[~stable] &= ~self._may_hide_poles(runs.built.loop.part(~stable))
+        taken[taken] = kept
+        if not kept.any():
+            return taken, {}
+        runs, stable, undecided = runs.part(kept), stable[kept], undecided[kept]
+        stable[undecided] = [bool(member.stable) for member in self.members(runs.plants.part(undecided))]
+        found = self._simulated([self.setup], runs.circuit, stable, traced[taken])
+        if (shifts := runs.output_shifts) is not None:
+            for outcome in found.values():
+                outcome.y[:] += shifts[traced[taken], None]
+        return taken, found
 
-        def batched(one: Setup, plan: Plan, step: float) -> Circuit:
-            circuit = one.circuit(plan.signals, step, programs[step], len(stable), plan.lead_in)
-            if points is None:
-                return circuit
-            return replace(at_points(circuit, points) if setup.loop._schedule else circuit, scales=scales)
+    def _may_hide_poles(self, plants: Stack) -> Array:
+        """Mask of the runs that may have a pole which does not decay, and which the exact model is rid of.
 
-        return taken, self._simulated([setup], batched, stable, traced[taken])
+        Poles cancel or merge at single values, which only a sweep meets. And entries may share one that has
+        begun to grow.
+        """
+        assert self.batch
+        if self.variation.is_swept:
+            return np.asarray(lasting(np.linalg.eigvals(plants.A), plants.dt).any(axis=1))
+        nominal = self.batch.built(self.batch.nominal).loop
+        own, usual = (np.isfinite(growing(one.A, one.dt)).sum(axis=1) for one in (plants, nominal))
+        return np.asarray(own > usual)
 
     def _simulated(
         self,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.model.checks import Numbers
+from unbraid.model.checks import Numbers, is_list
 from unbraid.model.errors import InputError
 from unbraid.model.lti.family import Family
 from unbraid.model.lti.matrices import Array
@@ -49,6 +49,7 @@ class Variation:
     """What the columns of `Plants` stand for, and what to tell the user of it."""
 
     named: tuple[str, ...]
+    is_swept: bool = False  # Whether one of those takes its values from a list.
     from_uncertainty: bool = False
     family_options: tuple[bool, ...] = ()  # As `cached_family` takes them.
     alternatives: tuple[System, ...] = ()
@@ -76,7 +77,10 @@ def varied(
     rows = draws_of(plan, family, {name: problem.parameter_value(name) for name in plan.parameters})
     factors, values = np.split(rows, [len(family.parameters)], axis=1)
     actuators, models = np.ones((len(rows), truth.plant.shape[1])), np.zeros(len(rows), int)
-    return Variation(named=tuple(plan.parameters)), Plants(factors, actuators, values, models)
+    is_swept = any(map(is_list, plan.parameters.values()))
+    return Variation(named=tuple(plan.parameters), is_swept=is_swept), Plants(
+        factors, actuators, values, models
+    )
 
 
 def _from_uncertainty(

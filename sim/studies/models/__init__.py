@@ -1,0 +1,1 @@
+"""The models of many runs at once, in floating point."""
