@@ -9,7 +9,7 @@ from unbraid.codegen.fmu_sources import fmu_sources
 from unbraid.codegen.plant_source import PlantSource
 from unbraid.model.errors import MissingToolError
 from unbraid.model.showing.progress import stage
-from unbraid.sim.rigs.tools import CROSS_PLATFORMS, Platform, cross_library, shared_library
+from unbraid.sim.rigs.building import CROSS_PLATFORMS, Platform, cross_library, shared_library
 
 # FMI 2.0.4, section 2.3: these names mean x86, and any other platform takes its tuple from FMI 3.0.
 _X86_FOLDERS = {

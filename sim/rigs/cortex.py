@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from unbraid.model.errors import RigError
-from unbraid.sim.rigs.tools import FLAGS, built, cross_compiler, optional
+from unbraid.sim.rigs.building import FLAGS, built
+from unbraid.sim.rigs.tools import cross_compiler, optional
 
 RAM, PAGE = 0x2000_0000, 0x1000
 STACK_BYTES, PAINT = 0x4_0000, 0xA5  # The stack is filled with PAINT, to see how much is overwritten.

@@ -10,7 +10,7 @@ import numpy as np
 from unbraid.model.errors import MissingToolError
 from unbraid.model.lti.matrices import Array
 from unbraid.sim.engine.runner import BusBlock
-from unbraid.sim.rigs.tools import shared_library
+from unbraid.sim.rigs.building import shared_library
 
 
 class Host:

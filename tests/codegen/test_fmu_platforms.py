@@ -23,7 +23,7 @@ from support import need, need_tool
 
 import unbraid
 from unbraid.cli import main
-from unbraid.sim.rigs import tools
+from unbraid.sim.rigs import building
 
 MINGW = "x86_64-w64-mingw32-gcc-win32"
 ALL = ("linux64", "win64", "darwin64", "aarch64-darwin")
@@ -142,7 +142,7 @@ def test_the_binary_for_arm_rounds_each_product_as_the_design_does(tmp_path, by_
 def test_a_dll_by_zig_can_grow_its_stack(monkeypatch):
     hide_mingw(monkeypatch)
     text = "__declspec(dllexport) int deep(int k) { volatile int many[9000]; many[k] = k; return many[0]; }\n"
-    dll = pefile.PE(data=tools.cross_library({"deep.c": text}, "deep", tools.WINDOWS))
+    dll = pefile.PE(data=building.cross_library({"deep.c": text}, "deep", building.WINDOWS))
     assert imports(dll) == {"ntdll.dll": {"__chkstk"}}
 
 
@@ -155,7 +155,7 @@ def test_zig_builds_none_of_its_own_libraries(by_zig, zig_cache):
 
 def test_zig_as_the_only_compiler_on_windows_makes_the_same_dll(monkeypatch, wood_berry, by_zig):
     monkeypatch.setattr(shutil, "which", lambda name: None)
-    monkeypatch.setattr(tools, "target_of", lambda compiler: tools.WINDOWS)
+    monkeypatch.setattr(building, "target_of", lambda compiler: building.WINDOWS)
     made = binaries(unbraid.generate(wood_berry, fmu=True).fmus["wood_berry.fmu"])
     assert made == {name: binaries(by_zig.fmus["wood_berry.fmu"])[name] for name in ALL[1:]}
 

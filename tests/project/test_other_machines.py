@@ -19,7 +19,7 @@ import unbraid
 from unbraid.cli import main
 from unbraid.codegen.rig_sources import host_adaptor
 from unbraid.fmu import binary_path
-from unbraid.sim.rigs import tools
+from unbraid.sim.rigs import building, tools
 
 MINGW = "x86_64-w64-mingw32-gcc-win32"
 SHORT = unbraid.Scenario(references=[1, 0], duration=10)
@@ -55,10 +55,10 @@ def test_a_compiler_for_another_machine_is_named_by_sil(monkeypatch, wood_berry)
 def test_clang_for_msvc_takes_the_flags_and_exports_the_rig(wood_berry):
     need_tool("clang")
     clang = ["clang", "--target=x86_64-pc-windows-msvc"]
-    flags = [*tools.FLAGS, *tools.target_of(clang).library_flags]
+    flags = [*building.FLAGS, *building.target_of(clang).library_flags]
     files = {"wood_berry.h": unbraid.generate(wood_berry).files["wood_berry.h"]}
     # Microsoft's linker is not here. The object file holds its orders to it.
-    made = tools.built([*clang, *flags, "-c"], files | host_adaptor(wood_berry._source))
+    made = building.built([*clang, *flags, "-c"], files | host_adaptor(wood_berry._source))
     assert set(re.findall(rb"/EXPORT:unbraid__([a-z]+)", made)) == {b"size", b"start", b"step"}
 
 
@@ -77,7 +77,7 @@ def test_clang_for_msvc_takes_the_flags_and_exports_the_rig(wood_berry):
 )
 def test_a_binary_lies_in_the_folder_of_its_platform(triple, path):
     need_tool("clang")
-    assert binary_path("m", tools.target_of(["clang", f"--target={triple}"])) == f"binaries/{path}"
+    assert binary_path("m", building.target_of(["clang", f"--target={triple}"])) == f"binaries/{path}"
 
 
 @pytest.mark.parametrize(
@@ -123,7 +123,7 @@ def test_a_bad_cc_is_not_blamed_on_the_code(monkeypatch, text, message):
     need_tool("gcc")
     monkeypatch.setenv("CC", text)
     with pytest.raises(unbraid.MissingToolError, match=message):
-        tools.shared_library({"one.c": "int one = 1;\n"}, "one")
+        building.shared_library({"one.c": "int one = 1;\n"}, "one")
 
 
 @pytest.mark.parametrize(
