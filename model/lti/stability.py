@@ -113,7 +113,9 @@ class _Characteristic:
         self.poles = ports.resolvent.poles
         s = rates(self.poles, ports.dt)
         self.speeds = np.concatenate([np.abs(s), 1 / ports.delays])
-        self.speeds = self.speeds[self.speeds > MARGINAL * self.speeds.max()]
+        # Nearer to z = 1 than this, a pole is an integrator, and a grid below it would see only round-off.
+        least = MARGINAL * (1e3 / ports.dt if ports.dt else self.speeds.max())
+        self.speeds = self.speeds[self.speeds > least]
         # Dividing by a stable polynomial of the same degree leaves a function that is tame at infinity.
         self.moved = s.real > -BARELY_STABLE * self.speeds.min()
         shifted = -np.abs(s[self.moved]) - self.speeds.min() + 1j * s[self.moved].imag
