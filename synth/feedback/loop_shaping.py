@@ -6,11 +6,13 @@ that recovers its filter's margins at the cost of more gain. The fastest trial w
 where the optimiser starts.
 """
 
+import itertools
 import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
@@ -49,6 +51,17 @@ MAX_CHECKED = 4
 EXCESS_ROOM, LOAD_ROOM = 1.01, 1.03
 
 
+class _Family(NamedTuple):
+    """Trials that differ only in their speed."""
+
+    share: float
+    recovery: float | None
+    handicap: float
+
+
+FAMILIES = [_Family(share, *recovery) for recovery in RECOVERIES for share in INTEGRAL_SHARES]
+
+
 @dataclass(frozen=True)
 class _Candidate:
     score: Score
@@ -70,7 +83,7 @@ def shaped_feedback(tuning: TuningModel, region: Region, most_effort: float) -> 
     delayed = len(tuning.plant.delays) and not tuning.plant.dt
     for reduction in WITH_DELAYS if delayed else WITHOUT_DELAYS:
         shaper = _Shaper(tuning, region, most_effort, reduction)
-        for trial in shaper.ranked()[:MAX_CHECKED]:
+        for trial in itertools.islice(shaper.ranked(), MAX_CHECKED):
             for candidate in (shaper.reduced(trial), trial):
                 feedback = replace(candidate, core=modal(candidate.core)).feedback()
                 if not region.forbidden_poles(loop.closed(tuning.plant, feedback)):
@@ -102,33 +115,51 @@ class _Shaper:
         self.response = self.model.frequency_response(tuning.grid)
         self._shaped: dict[tuple[float, float], _Shaped] = {}
 
-    def ranked(self) -> list[_Candidate]:
-        """The best trial of each family, the best first."""
-        trials = [
-            (trial, handicap)
-            for recovery, handicap in RECOVERIES
-            for share in INTEGRAL_SHARES
-            if (trial := self._best(share, recovery))
-        ]
-        trials.sort(key=lambda item: (not item[0].score.passes, item[0].score.price * item[1] ** LOAD_WEIGHT))
-        return [trial for trial, _ in trials]
+    def ranked(self) -> Iterator[_Candidate]:
+        """The best trial of each family, the best first. As a rule, only that one is asked for."""
+        trials = self._ranked(only_leader=True)
+        yield from trials[:1]
+        if trials and trials[0].score.passes:  # Or else no scan was cut short.
+            trials = self._ranked(only_leader=False)
+        yield from trials[1:]
 
-    def _best(self, share: float, recovery: float | None) -> _Candidate | None:
+    def _ranked(self, *, only_leader: bool) -> list[_Candidate]:
+        """With `only_leader`, a scan ends once it has fallen behind a trial that passes."""
+        firsts = {family: self._trial(1.0, family, math.inf) for family in FAMILIES}
+        found: dict[_Family, _Candidate] = {}
+        to_beat = math.inf
+        # The family that starts nearest to the limits is the likeliest to pass soon.
+        for family in sorted(
+            FAMILIES, key=lambda one: first.score.excess if (first := firsts[one]) else math.inf
+        ):
+            if trial := self._best(family, firsts[family], to_beat / family.handicap):
+                found[family] = trial
+                if only_leader and trial.score.passes:
+                    to_beat = min(to_beat, trial.score.load * family.handicap)
+
+        def rank(family: _Family) -> tuple[bool, float]:
+            score = found[family].score
+            return not score.passes, score.price * family.handicap**LOAD_WEIGHT
+
+        return [found[family] for family in sorted(filter(found.__contains__, FAMILIES), key=rank)]
+
+    def _best(self, family: _Family, first: _Candidate | None, to_beat: float) -> _Candidate | None:
+        """The fastest trial that passes, or else the cheapest. `first` is the one at the channels' speeds."""
         best: _Candidate | None = None
         nearest = math.inf
         for factors in self._scans():
-            worse = 0
+            worse, before = 0, first
             for speed_factor in factors:
-                trial = self._trial(
-                    speed_factor, share, recovery, HOPELESS * best.score.excess if best else math.inf
-                )
+                give_up = HOPELESS * best.score.excess if best else math.inf
+                trial = first if speed_factor == 1 else self._trial(speed_factor, family, give_up)
                 if trial and trial.score.passes:
-                    for factor in (STEP**0.5, STEP**0.25, STEP**0.125) if speed_factor < 1 else ():
-                        faster = self._trial(trial.speed_factor * factor, share, recovery, 1)
-                        trial = faster if faster and faster.score < trial.score else trial
-                    return trial
+                    return self._quickened(trial, family) if speed_factor < 1 else trial
                 if trial and trial.score.price < (best.score.price if best else math.inf):
                     best = trial
+                # Once the error after loads grows along a scan, it goes on growing.
+                if trial and before and max(before.score.load, to_beat) < trial.score.load < math.inf:
+                    break
+                before = trial
                 # The scan goes on while it comes nearer to the limits.
                 if trial and trial.score.excess < NEARER * nearest:
                     nearest, worse = trial.score.excess, 0
@@ -136,25 +167,30 @@ class _Shaper:
                     break
         return best
 
+    def _quickened(self, trial: _Candidate, family: _Family) -> _Candidate:
+        """By bisection towards the trial before it, which did not pass."""
+        for factor in (STEP**0.5, STEP**0.25, STEP**0.125):
+            faster = self._trial(trial.speed_factor * factor, family, 1)
+            trial = faster if faster and faster.score < trial.score else trial
+        return trial
+
     def _scans(self) -> Iterator[Array]:
         """Slower and slower; then, since an unstable plant may need it, faster and faster."""
         slowest = min(loop.speeds(self.tuning.plant).min() / self.tuning.speeds.max(), 1) * SLOWEST_SHARE
         yield STEP ** -np.arange(min(math.log(1 / slowest, STEP), SLOWER_TRIALS))
         yield STEP ** np.arange(1.0, FASTER_TRIALS + 1)
 
-    def _trial(
-        self, speed_factor: float, share: float, recovery: float | None, give_up: float
-    ) -> _Candidate | None:
+    def _trial(self, speed_factor: float, family: _Family, give_up: float) -> _Candidate | None:
         speeds, dt = speed_factor * self.tuning.speeds, self.tuning.plant.dt
         if dt and speeds.max() * dt > MAX_CROSSOVER_ANGLE:
             return None
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # A poor solution shows in the poles and in the score.
-                if (key := (speed_factor, share)) not in self._shaped:
-                    self._shaped[key] = self._shape(speeds, share)
+                if (key := (speed_factor, family.share)) not in self._shaped:
+                    self._shaped[key] = self._shape(speeds, family.share)
                 shaped = self._shaped[key]
-                core = shaped.stabiliser(recovery)
+                core = shaped.stabiliser(family.recovery)
                 if loop.closed(shaped.plant, core).poles().real.max() >= 0:
                     return None
                 core = self.region.shifted(from_w_plane(core, dt), -1)

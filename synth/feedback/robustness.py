@@ -35,6 +35,8 @@ LONGEST_HOLD = 0.6
 # A sample time that is still to be chosen is taken as this share of the fastest response or unstable mode.
 # Otherwise the feedback could run far ahead of the channels, and need a much shorter one than they do.
 ASSUMED_SAMPLE = 0.03
+# The options that choose the decoupler. They reach a tuning only through its speeds and its response.
+DECOUPLER_OPTIONS = ("method", "structure", "dof", "pade", "time_constant")
 # The settings of the target that reach a tuning only through its speeds and its limits on noise, if at all.
 NOT_TUNED_FOR = ("precision", "discretization", "prewarp", "u_min", "u_max", "rate_max", "y_max")
 
@@ -87,11 +89,11 @@ class TuningModel:
 
     @property
     def made_from(self) -> tuple[object, ...]:
-        """All that a tuning depends on. Other time constants, or another arithmetic, need no new one."""
+        """All that a tuning depends on. Another method or arithmetic need not take a new one."""
         problem = self.plants.problem
         rest = {item.name: getattr(problem, item.name) for item in fields(problem)}
         rest |= {"name": "", "source": "", "scenarios": (), "study": None, "controller": None}
-        rest["options"] = vars(problem.options) | {"time_constant": None}
+        rest["options"] = vars(problem.options) | dict.fromkeys(DECOUPLER_OPTIONS)
         rest["target"] = vars(problem.target) | dict.fromkeys(NOT_TUNED_FOR)
         return rest, self.noise_weights, self.speeds, self.hold, self.used
 
