@@ -1,47 +1,29 @@
-"""The optimiser's parts against closed forms, and its results before the judge of model error."""
+"""The optimiser's parts against closed forms, and its results on plants that differ from the model."""
 
 import random
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 import tclab
 from numpy.testing import assert_allclose
-from support import WOOD_BERRY, designed_into, judge, shared
+from support import WOOD_BERRY, shared
 from threadpoolctl import threadpool_limits
 
 import unbraid
 from unbraid.model.lti import loop
+from unbraid.model.lti.memory import forget
 from unbraid.storage.designfile import design_json
+from unbraid.synth.feedback import optimization
 from unbraid.synth.feedback.cost import LoopCost, NoiseLimits, RollOff
+from unbraid.synth.feedback.loop_shaping import WITHOUT_DELAYS, _Shaper
 from unbraid.synth.feedback.quasi_newton import minimized
+from unbraid.synth.feedback.robustness import tuning_model
 from unbraid.synth.feedback.step_errors import StepErrors
 from unbraid.synth.feedback.structures import Structure
+from unbraid.synth.region import region_of
 
-# typical_iae and typical_load_iae of the best design in section 6 of the shared baselines.
-BASELINES = {
-    "wood_berry": (11.0, 4.22),
-    "vinante_luyben": (4.24, 1.40),
-    "wardle_wood": (32.2, 15.3),
-    "polymer_reactor": (1.52, 1.00),
-    "ogunnaike_ray": (25.0, 13.1),
-    "shell_2x3": (86.8, 98.5),
-    "shell_3x3": (224, 53.0),
-    "jerome_ray": (15.6, 17.0),
-}
 GRID = np.geomspace(1e-4, 300, 90)
-
-
-@pytest.mark.parametrize("name", BASELINES)
-def test_the_default_design_holds_on_plants_that_differ_from_the_model(name, tmp_path):
-    """benchmarks/mismatch.py also runs the larger plants, on which the judge takes minutes."""
-    spec = shared(f"plants/{name}.toml")
-    designed_into(tmp_path, spec)
-    figures = judge(spec, tmp_path, script="mismatch.py")
-    assert figures["unstable_share"] == 0
-    assert figures["worst_sensitivity"] <= 2.6
-    assert figures["noise_gain"] <= 10.5
-    assert figures["typical_iae"] <= 1.15 * BASELINES[name][0]
-    assert figures["typical_load_iae"] <= 1.15 * BASELINES[name][1]
 
 
 def test_the_integrated_error_is_that_of_the_closed_form():
@@ -131,6 +113,7 @@ def test_a_well_known_plant_gets_a_bolder_loop():
 def test_the_design_does_not_depend_on_the_number_of_threads():
     made = []
     for threads in (1, 2):
+        forget()  # Or the second design would take over the first one's tuning.
         with threadpool_limits(threads):
             made.append(design_json(unbraid.design(shared("plants/j100_engine.toml"))))
     assert made[0] == made[1]
@@ -157,3 +140,28 @@ def test_the_heaters_of_a_simulated_board_are_quiet_and_decoupled(tmp_path):
     assert np.abs(errors[1200:]).sum() < 1289
     assert np.abs(errors[1200:2400, 1]).max() / 5 < 0.05
     assert heaters[2000:2400].std(axis=0).max() < 1.3
+
+
+def test_methods_with_the_same_decoupler_share_one_tuning(monkeypatch):
+    plant = [["1/(s+1)", "2/(s+3)"], ["1/(s+1)", "1/(s+1)"]]
+    forget()
+    fresh = unbraid.design(plant, method="compensator")
+    forget()
+    unbraid.design(plant, method="two-dof")
+    monkeypatch.setattr(optimization, "minimized", lambda *_: pytest.fail("It was tuned again."))
+    assert design_json(unbraid.design(plant, method="compensator")) == design_json(fresh)
+
+
+@pytest.mark.parametrize(
+    ("plant", "speed"), [("1/(s*(s+1))", 30.0), ([["1/(s-1)", "1/(s+2)"], [0, "1/s^2"]], 10.0)]
+)
+def test_cutting_the_scans_short_keeps_the_best_start(plant, speed):
+    problem = unbraid.Problem(plant)
+    model = tuning_model(problem, np.full(problem.plant.shape[0], speed))
+    shaper = _Shaper(model, region_of(problem), 100, WITHOUT_DELAYS[0])
+    shaper._trial = trial = Mock(wraps=shaper._trial)
+    whole = [found.score for found in shaper._ranked(only_leader=False)]
+    all_trials, ranked = trial.call_count, shaper.ranked()
+    assert next(ranked).score == whole[0]
+    assert trial.call_count < 2 * all_trials
+    assert [found.score for found in ranked] == whole[1:]

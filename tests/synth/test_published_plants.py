@@ -1,4 +1,4 @@
-"""Every published plant, as its file is, before the independent judge."""
+"""Every published plant, as its file is, before the independent judges."""
 
 import numpy as np
 import pytest
@@ -16,6 +16,18 @@ TEXTBOOK = {
     "ogunnaike_ray": (16.8, 485),
     "hvac_4x4": (134, 21.8),
 }
+# typical_iae and typical_load_iae of the best design in section 6 of the shared baselines.
+# benchmarks/mismatch.py also runs the larger plants, on which that judge takes minutes.
+BASELINES = {
+    "wood_berry": (11.0, 4.22),
+    "vinante_luyben": (4.24, 1.40),
+    "wardle_wood": (32.2, 15.3),
+    "polymer_reactor": (1.52, 1.00),
+    "ogunnaike_ray": (25.0, 13.1),
+    "shell_2x3": (86.8, 98.5),
+    "shell_3x3": (224, 53.0),
+    "jerome_ray": (15.6, 17.0),
+}
 OTHERS = """airc ammonia_reactor ammonia_reactor_discrete b767_flutter batch_reactor binary_column_8 column_a
 davison_column distillation_lv drum_boiler f16_lateral gas_turbine himat j100_engine jerome_ray l1011
 lynx_helicopter pmsm_dq quad_tank_mp quad_tank_nmp rhp_pole_zero rosenbrock shell_2x3 spinning_satellite
@@ -23,21 +35,43 @@ turbo_generator tyreus_sidestream tyreus_stabilizer vtol_helicopter"""
 
 
 @pytest.mark.parametrize("name", [*TEXTBOOK, *LOOSER, *OTHERS.split()])
-def test_the_judge_passes_the_build(tmp_path, name):
+def test_the_default_design_passes_every_judge(tmp_path, name):
+    """In one test, so that each plant is designed once however the tests are dealt out."""
     spec = shared(f"plants/{name}.toml")
-    design = unbraid.build(spec, tmp_path).design
+    assert unbraid.analyze(spec).decouplable
+    design = designed_into(tmp_path, spec)
+    check_on_the_model(design, spec, tmp_path)
+    if name in BASELINES:
+        check_on_plants_that_differ(spec, tmp_path)
+    check_the_code(design, tmp_path)
+
+
+def check_on_the_model(design, spec, folder):
+    name = spec.stem
     limits = {"load_offset": 0.01} | LOOSER.get(name, {})
     if unbraid.is_stable(design.problem.plant):
         limits |= {"peak_sensitivity": 1.7, "gain_error_sensitivity": 2.5}
     if name in TEXTBOOK:
         limits |= {"iae": 1.25 * TEXTBOOK[name][0], "load_iae": TEXTBOOK[name][1]}
-    figures = judge(spec, tmp_path, *(f"--limit={key}={most}" for key, most in limits.items()))
+    figures = judge(spec, folder, *(f"--limit={key}={most}" for key, most in limits.items()))
     assert figures["faults"] == [], figures
     assert design.margins.peak_sensitivity == pytest.approx(figures["peak_sensitivity"], rel=0.03)
     assert design.margins.gain_error_sensitivity == pytest.approx(figures["gain_error_sensitivity"], rel=0.05)
-    assert sanitized_selftest(tmp_path, design.problem.identifier) == 0
+
+
+def check_on_plants_that_differ(spec, folder):
+    figures, (iae, load_iae) = judge(spec, folder, script="mismatch.py"), BASELINES[spec.stem]
+    assert figures["unstable_share"] == 0
+    assert figures["worst_sensitivity"] <= 2.6
+    assert figures["noise_gain"] <= 10.5
+    assert figures["typical_iae"] <= 1.15 * iae
+    assert figures["typical_load_iae"] <= 1.15 * load_iae
+
+
+def check_the_code(design, folder):
+    assert sanitized_selftest(folder, design.problem.identifier) == 0
     case = unbraid.simulate(design, duration=150 * design.sample_time)["r1"]
-    sides = c_and_python(design, tmp_path)
+    sides = c_and_python(design, folder)
     c, python = (np.array([side.step(r, y) for r, y in zip(case.r, case.y, strict=True)]) for side in sides)
     assert (c == case.u).all()
     assert np.abs(python - c).max() < 1e-3 * np.abs(c).max()
