@@ -2,6 +2,7 @@ import gc
 
 import pytest
 from hypothesis import settings
+from matplotlib.figure import Figure
 from support import WOOD_BERRY
 
 import unbraid
@@ -25,6 +26,13 @@ def nothing_remembered():
     forget()
     yield
     forget()
+
+
+@pytest.fixture
+def without_pictures(monkeypatch):
+    """For a test that looks at no picture of a build. They take most of the time of its report."""
+    monkeypatch.setattr("unbraid.report.page._Report.figures", {})
+    monkeypatch.setattr("unbraid.sim.scenarios.results.Simulation.plot", lambda _: Figure((1, 1)))
 
 
 @pytest.fixture(scope="session")

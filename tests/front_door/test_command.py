@@ -37,12 +37,26 @@ def test_each_command_writes_its_files(tmp_path, capsys, command, files):
     assert "bottom" in capsys.readouterr().out
 
 
-def test_the_same_input_gives_the_same_bytes(tmp_path):
-    for seed in "12":
-        command = [sys.executable, "-m", "unbraid", "build", WOOD_BERRY, "-o", tmp_path / seed]
-        subprocess.run(command, check=True, cwd=ROOT, env=os.environ | {"PYTHONHASHSEED": seed})
-    for path in (tmp_path / "1").iterdir():
-        assert path.read_bytes() == (tmp_path / "2" / path.name).read_bytes()
+@pytest.fixture(scope="module")
+def built(tmp_path_factory):
+    return unbraid.build(WOOD_BERRY, tmp_path_factory.mktemp("built"))
+
+
+def test_the_same_input_gives_the_same_bytes(tmp_path, built):
+    """A fresh interpreter remembers nothing, and has another order of its sets."""
+    command = [sys.executable, "-m", "unbraid", "build", WOOD_BERRY, "-o", tmp_path]
+    subprocess.run(command, check=True, cwd=ROOT, env=os.environ | {"PYTHONHASHSEED": "random"})
+    for path in built.written:
+        assert path.read_bytes() == (tmp_path / path.name).read_bytes()
+
+
+def test_a_stored_design_opens_whole_and_gives_the_same_code(tmp_path, built):
+    stored = unbraid.load_design(built.written[0].with_name("design.json"))
+    assert (str(stored), stored.margins) == (str(built.design), built.design.margins)
+    assert_allclose(stored.problem.disturbance(1j), built.design.problem.disturbance(1j))
+    assert unbraid.generate(stored).files == built.code.files
+    (tmp_path / "design.json").write_text('{"format": 1}')
+    assert run("generate", tmp_path / "design.json", "-o", tmp_path) == 2
 
 
 def test_analyze_prints_json_whatever_the_verdict(tmp_path, capsys):
@@ -97,22 +111,13 @@ def test_a_failed_build_leaves_no_source_and_loses_none(tmp_path):
     assert (out / "plant.c.stale").read_text() == before
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_a_users_own_file_is_not_replaced(tmp_path, capsys):
     (tmp_path / "wood_berry.py").write_text("mine")
     assert run("build", WOOD_BERRY, "-o", tmp_path) == 2
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
     assert run("build", WOOD_BERRY, "-o", tmp_path / "wood_berry.py") == 2
     assert "cannot write" in capsys.readouterr().err
-
-
-def test_a_stored_design_opens_whole_and_gives_the_same_code(tmp_path):
-    built = unbraid.build(WOOD_BERRY, tmp_path)
-    stored = unbraid.load_design(tmp_path / "design.json")
-    assert (str(stored), stored.margins) == (str(built.design), built.design.margins)
-    assert_allclose(stored.problem.disturbance(1j), built.design.problem.disturbance(1j))
-    assert unbraid.generate(stored).files == built.code.files
-    (tmp_path / "design.json").write_text('{"format": 1}')
-    assert run("generate", tmp_path / "design.json", "-o", tmp_path) == 2
 
 
 def test_every_public_name_resolves():

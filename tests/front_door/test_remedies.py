@@ -6,7 +6,7 @@ import tomllib
 import pytest
 
 import unbraid
-from unbraid.deploy import selection as verification
+from unbraid.deploy import selection
 
 DELAYED = [["exp(-s)/(4*s+1)", "0.3*exp(-2*s)/(5*s+1)"], ["0.2*exp(-2*s)/(3*s+1)", "exp(-s)/(6*s+1)"]]
 
@@ -66,11 +66,11 @@ def test_a_loop_that_only_a_redesign_keeps_barely_stable_is_refused():
     """Designed on the sampled plant, it is stable, with a peak sensitivity of over 200."""
     problem = unbraid.Problem("exp(-1.5*s)/(s-1)").updated(sample_time=4, discretization="exact", dof=1)
     with pytest.raises(unbraid.VerificationError, match="edge of instability"):
-        verification.without_advice(problem)
+        selection.without_advice(problem)
 
 
 def test_a_failure_that_no_change_mends_gets_no_advice(monkeypatch):
-    monkeypatch.setattr(verification, "designed_fault", lambda *_: "is unstable")
+    monkeypatch.setattr(selection, "designed_fault", lambda *_: "is unstable")
     message = refusal(DELAYED, method="static", time_constant=2)
     assert message == (
         "The designed loop is unstable. No remedy was found: it also fails without time_constant; "

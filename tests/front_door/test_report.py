@@ -82,6 +82,7 @@ def test_the_report_renders(tmp_path, size):
     ]
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_the_report_opens_with_its_warnings(tmp_path):
     column = [["87.8/(75s+1)", "-86.4/(75s+1)"], ["108.2/(75s+1)", "-109.6/(75s+1)"]]
     assert "fragile" in unbraid.build(unbraid.design(column, dof=1), tmp_path).report.split("<h2>")[0]
@@ -113,6 +114,7 @@ def test_a_faster_tuning_of_one_degree_is_designed_anew():
     assert faster.worst_sensitivity > tunings.figures(1).worst_sensitivity > gentler.worst_sensitivity
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_the_tunings_of_a_schedule_that_needs_two_degrees_keep_its_feedback(tmp_path):
     """For the response 1/(1 + T s) of k/(s - 0.2), the input starts at its peak of 1/(k T)."""
     problem = unbraid.Problem("k/(s-0.2)", parameters={"k": 2}, schedule={"k": (1.8, 2.2)})

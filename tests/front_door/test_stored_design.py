@@ -46,6 +46,7 @@ def peak_sensitivity(design):
     return np.abs(np.linalg.eigvals(np.abs(np.linalg.inv(np.eye(2) - loops)))).max()
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_a_stronger_plant_shows_its_own_figures(tmp_path, one_degree, capsys):
     path = edited(tmp_path, one_degree, 1.6)
     loaded = unbraid.load_design(path)
@@ -104,6 +105,7 @@ def test_stored_figures_and_warnings_are_not_trusted(tmp_path, tuned):
     assert not any("sample time" in note for note in loaded.notes)
 
 
+@pytest.mark.usefixtures("without_pictures")
 def test_a_changed_copy_is_measured_before_it_is_reported(tmp_path, one_degree):
     stronger = dataclasses.replace(one_degree.problem, plant=one_degree.problem.plant * 1.6)
     changed = dataclasses.replace(one_degree, problem=stronger)
