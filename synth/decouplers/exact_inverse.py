@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from unbraid.model.exact.entry import Entry
 from unbraid.model.exact.formula import formula
 from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.lti.matrices import Array
@@ -55,10 +57,15 @@ class ExactInverse:
         """From any X that gives the diagonal T."""
         return cls(X.above(T) @ T.inverse(), names, ring)
 
-    @property
+    @cached_property
     def channels(self) -> tuple[Channel, ...]:
-        least = self.ring.column_denominators(self.columns).diagonal_entries()
-        return tuple(self.ring.channel(name, entry) for name, entry in zip(self.names, least, strict=True))
+        pairs = zip(self.names, self._least, strict=True)
+        return tuple(self.ring.channel(name, entry) for name, entry in pairs)
+
+    @cached_property
+    def _least(self) -> list[Entry]:
+        """For each column, the least factor that makes it stable."""
+        return list(self.ring.column_denominators(self.columns).diagonal_entries())
 
     @property
     def lag_orders(self) -> tuple[int, ...]:
@@ -67,8 +74,7 @@ class ExactInverse:
     def maps(self, time_constants: Sequence[float]) -> tuple[TransferMatrix, TransferMatrix]:
         """X and T."""
         region, (rows, p) = self.ring.region, self.columns.shape
-        least = self.ring.column_denominators(self.columns).diagonal_entries()
-        parts = zip(least, time_constants, self.lag_orders, strict=True)
+        parts = zip(self._least, time_constants, self.lag_orders, strict=True)
         filters = [region.all_pass(entry.num) * region.lag(time, order) for entry, time, order in parts]
         both = self.columns @ TransferMatrix.diagonal(filters, region.dt)
         both = both @ both.part(range(rows - p, rows)).map(region.steady_gain).inverse()

@@ -7,6 +7,7 @@ B = T^-1 G M has an invertible instantaneous gain. Then X = M B^-1, of about the
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,7 @@ class InvertedLoop:
             return None
         found = cls(plant, entries, pairing, added_delays, added_lags)
         try:
-            found.typical().inverse()
+            found.typical.inverse()
         except InputError:
             return None
         return found
@@ -66,10 +67,15 @@ class InvertedLoop:
             for i, (name, j) in enumerate(zip(self.plant.outputs, self.pairing, strict=True))
         )
 
+    @cached_property
     def typical(self) -> System:
         """B for some time constants. Its zeros are those of the plant, whichever they are."""
         time = 1 / float(np.median(loop.speeds(self.plant)))
         return self._biproper([time] * len(self.pairing))
+
+    def forbidden_zeros(self, region: Region) -> float:
+        """How many the plant has. Any makes the loop unstable."""
+        return region.forbidden_poles(self.typical.inverse())
 
     @property
     def lag_orders(self) -> tuple[int, ...]:

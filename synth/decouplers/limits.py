@@ -127,7 +127,7 @@ def _rational(plant: System, region: Region, held: tuple[int, ...]) -> Limits | 
         if len(plant.exact.independent_rows()) < len(held):
             return None
         inverted = InvertedLoop.of(plant, plant.exact)
-        if inverted and not region.forbidden_poles(inverted.typical().inverse()):
+        if inverted and not inverted.forbidden_zeros(region):
             return Limits(inverted.channels, inverted)
     if not plant.exact or too_large(plant):
         found = StateInverse.of(plant, region, held)
@@ -140,10 +140,9 @@ def _rational(plant: System, region: Region, held: tuple[int, ...]) -> Limits | 
 
 def _square(plant: System, entries: TransferMatrix, region: Region) -> Limits:
     inverted = InvertedLoop.of(plant, entries)
-    count = region.forbidden_poles(inverted.typical().inverse()) if inverted else 1
     if plant.shape[0] <= MAX_ADJUGATE_SIZE:
         exact = Adjugate.of(plant, entries, region)
-        if inverted and not count and inverted.channels == exact.channels:
+        if inverted and inverted.channels == exact.channels and not inverted.forbidden_zeros(region):
             return Limits(exact.channels, inverted)  # It reaches the same limits with fewer states.
         return Limits(exact.channels, exact if exact.is_practical else None)
     if not inverted:
@@ -155,9 +154,9 @@ def _square(plant: System, entries: TransferMatrix, region: Region) -> Limits:
             "unstable zeros stand for delays."
         )
         return Limits(found.channels, None, (doubt,))
-    if not count:
+    if not (count := inverted.forbidden_zeros(region)):
         return Limits(inverted.channels, inverted)
-    zeros = unstable_zeros(inverted.typical(), count, region.decay)
+    zeros = unstable_zeros(inverted.typical, count, region.decay)
     blocked = [blocked_outputs(plant, zero) for zero in zeros]
     channels = (
         replace(

@@ -70,6 +70,7 @@ class Optimizer:
             self.rows, self.columns = matrices.equilibrate(model.G[0])
         channel, mode = model.speeds.min(), loop.speeds(model.plant).min()
         self.slowest = min(channel, max(mode, channel / SLOWEST_MODE))
+        self.steps = StepErrors(model.grid, model.speeds.max(), self.slowest)
         thin = model.frequencies(PER_DECADE, PER_RADIAN)
         self.thin = set(np.searchsorted(model.grid, thin).clip(max=len(model.grid) - 1).tolist())
 
@@ -120,10 +121,9 @@ class Optimizer:
         model = self.model
         G = self._scaled(model.responses(plants).G)
         S = np.linalg.inv(np.eye(G.shape[2]) - G * model.held @ (K / np.outer(self.columns, self.rows)))
-        steps = StepErrors(model.grid, model.speeds.max(), self.slowest)
         for change in changes:
             drives, offset, loads = self._drives(G, slice(None), change)
-            integrals = steps.integrals((offset + product(S, drives)).swapaxes(0, 1))[0]
+            integrals = self.steps.integrals((offset + product(S, drives)).swapaxes(0, 1))[0]
             yield np.split(integrals.mean(axis=0).sum(axis=0), [loads])
 
     def _active(self, case: WorstCase, worst: list[Found], known: list[Member]) -> list[Found]:
@@ -204,7 +204,7 @@ class Optimizer:
         left *= self.model.used
 
         def moved(x: Array) -> Structure:
-            step, lags = np.split(x, [gains.size])
+            step, lags = x[: gains.size], x[gains.size :]
             return structure.tuned(gains + left.T @ step.reshape(gains.shape) @ right, structure.lags + lags)
 
         def value(x: Array) -> tuple[float, Array]:
@@ -214,7 +214,7 @@ class Optimizer:
             found, K_bar = cost(np.tensordot(filters, trial.gains, (1, 1)).mT)
             gains_bar = np.tensordot(K_bar, filters, ([0, 2], [0, 2])).real
             on_lags = (K_bar[:, :, : lags.shape[1]] * trial.gains[:, bank.shape[1] :]).sum(axis=1) * slopes
-            return found, np.r_[(left @ gains_bar @ right.T).ravel(), on_lags.real.sum(axis=0)]
+            return found, np.append(left @ gains_bar @ right.T, on_lags.real.sum(axis=0))
 
         best = moved(
             minimized(value, np.zeros(gains.size + len(structure.lags)), STEPS_PER_ROUND, cost.accept)

@@ -90,7 +90,7 @@ class PaperDesign:
         return self._on_error(found.controller((T - base) @ (delta @ theta).inverse()), T)
 
     def interpolation(self) -> Synthesis:
-        problem, inverse = self.problem, self._inverse(self.problem.allowed_entries)
+        problem, inverse = self.problem, self._structured
         found = existence(
             four_blocks(self._plant, self._sensor, problem.options.dof), problem.allowed_entries, self._ring
         )
@@ -176,9 +176,7 @@ class PaperDesign:
         problem = self.problem
         if problem.options.time_constant is not None:
             return chosen_times(problem, [0.0] * problem.plant.shape[0])
-        inverse = self._inverse(problem.allowed_entries)
-        tuned = time_constants(problem, inverse)
-        return [rounded_up(time * self.slowdown) for time in tuned]
+        return [rounded_up(time * self.slowdown) for time in time_constants(problem, self._structured)]
 
     @property
     def _speed(self) -> float:
@@ -187,6 +185,11 @@ class PaperDesign:
     @cached_property
     def _ring(self) -> Ring:
         return Ring.for_plant(self.problem.plant, region_of(self.problem))
+
+    @cached_property
+    def _structured(self) -> ExactInverse:
+        """The inverse for the structure that was asked for."""
+        return self._inverse(self.problem.allowed_entries)
 
     def _inverse(self, allowed: Array) -> ExactInverse:
         inverse = ExactInverse.of(self._plant, self.problem.plant.outputs, self._ring, allowed)
@@ -235,7 +238,7 @@ class PaperDesign:
     def _fitted(
         self, problem: Interpolation, places: list[tuple[int, int]], factors: list[Entry]
     ) -> TransferMatrix:
-        orders = self._inverse(self.problem.allowed_entries).lag_orders
+        orders = self._structured.lag_orders
         return fitted_map(
             problem,
             places,
