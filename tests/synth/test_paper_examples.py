@@ -66,10 +66,10 @@ def test_the_judge_passes_the_designs(name, own_method, tmp_path):
     faults = set(judge(spec, tmp_path, "--design-only")["faults"])
     # At 1e-6 rad/s a triple integrator has a gain of 1e18, so the judge's figures there are round-off.
     assert faults <= ({"static_error", "interaction"} if name == "moness_lantos_3" else set())
-    loop = unbraid.load_design(tmp_path / "design.json").closed_loop
+    design = unbraid.load_design(tmp_path / "design.json")
+    loop = design.closed_loop
     assert_allclose(loop(0.0), np.eye(loop.shape[0]), atol=1e-7)
     if faults:
-        design = unbraid.load_design(tmp_path / "design.json")
         for s in 1j * np.geomspace(1e-2, 1e2, 9):
             T = reference_map(design.problem.plant(s), design.controller(s))
             assert np.abs(T * ~design.problem.allowed_entries).max() < 1e-8
