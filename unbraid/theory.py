@@ -106,7 +106,8 @@ def matrix(source: Any, *, dt: float | None = None) -> TransferMatrix:
     >>> theory.matrix([["1/(s+1)", 1], [0, 1]]).inverse() == theory.matrix([["s+1", "-s-1"], [0, 1]])
     True
     """
-    return exact_matrix(source, "the matrix", getattr(source, "dt", 0.0) if dt is None else dt)
+    dt = getattr(source, "dt", 0.0) if dt is None else real_number(dt, "dt", least=0)
+    return exact_matrix(source, "the matrix", dt)
 
 
 def coprime_fractions(
@@ -354,6 +355,8 @@ def interpolation(
     True
     """
     problem = _problem(plant, decay_rate, radius, sensor).updated(structure=structure, dof=dof)
+    if dof == 1 and problem.measured_plant.shape[0] != problem.plant.shape[0]:
+        raise InputError("With dof = 1 the sensor needs a row for each reference. Set dof = 2.")
     measuring = _rational(entries_of(problem.sensor)) if problem.sensor else None
     blocks = generalized.four_blocks(_entries(problem.plant), measuring, dof)
     return generalized.existence(blocks, problem.allowed_entries, _ring(problem, pole))
@@ -550,6 +553,10 @@ def diagonalize(triangular: Triangular, *, poles: Poles | None = None) -> Diagon
     [ -(1 - s)/(1 + s)^2   0                  ]
     [ 0                    -(1 - s)/(1 + s)^2 ]
     """
+    if not isinstance(triangular, Triangular):
+        raise InputError(
+            "diagonalize takes a result of state_feedback. Write diagonalize(state_feedback(plant))."
+        )
     return moness.algorithm_3(triangular, poles=poles)
 
 

@@ -15,6 +15,11 @@ def scalar_bezout(a: Entry, b: Entry, ring: Ring) -> tuple[Entry, Entry]:
 
 def closing_controller(to_input: TransferMatrix, to_measurement: TransferMatrix) -> TransferMatrix:
     """C such that u = C (r - z) gives these maps from r to u and to z."""
+    if not to_measurement.is_rational:
+        raise InputError(
+            "With a dead time in the free parameter, the controller is a loop and has no formula. Leave the "
+            "dead time out, or replace it by its Padé approximant."
+        )
     sensitivity = TransferMatrix.identity(to_input.shape[1], to_input.dt) - to_measurement
     if not sensitivity.map(lambda entry: entry.at_infinity).adjugate()[1]:
         raise InputError(

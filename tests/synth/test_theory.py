@@ -286,6 +286,25 @@ def test_free_parameters_are_checked():
         theory.two_dof([["1/(s+1)", 0], [0, "1/(s-1)"]], sensor=[[1, 0]])
 
 
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda G: theory.state_feedback(G, denominator=[["(s+1)/(s+5)", 0], [1, "(s+1)^2"]]), "polynomial"),
+        (lambda G: theory.state_feedback(G, denominator=[["s*exp(-s)", 0], [1, "(s+1)^2"]]), "polynomial"),
+        (lambda G: theory.state_feedback(G, poles=[-1, -2]), r"each input, of the lengths \[1, 2\]"),
+        (lambda G: theory.falb_wolovich(G, poles=[["fast"], [-1]]), "complex numbers"),
+        (lambda G: theory.diagonalize(theory.state_feedback(G), poles=-1), "one for each output"),
+        (theory.diagonalize, "a result of state_feedback"),
+        (lambda G: theory.interpolation(G, sensor=[[1, 0]]), "a row for each reference"),
+        (lambda G: theory.unity_feedback(G).controller("exp(-s)/(s+1)"), "no formula"),
+        (lambda _: matrix("1/z", dt=-1), "dt"),
+    ],
+)
+def test_a_wrong_argument_is_explained(call, words):
+    with pytest.raises(unbraid.InputError, match=words):
+        call([["1/(s+1)", "2/(s+3)"], ["1/(s+1)", "1/(s+1)"]])
+
+
 def test_a_large_plant_is_handed_over_or_refused_at_once():
     rng = np.random.default_rng(0)
     B = rng.normal(size=(30, 2))

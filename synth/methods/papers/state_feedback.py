@@ -4,7 +4,7 @@ With y = R ξ, u = P ξ and x = S ξ, the law u = F x + G v turns P into G^-1 (P
 constant combinations of the rows of [S; P], so each design here is a set of linear equations for them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from dataclasses import dataclass, field
 
 import flint
@@ -198,7 +198,7 @@ class StatePlant:
             hidden = column_degrees(self.signals @ U)[p:]
             diagonal = self._denominators(zeros + [ONE] * (m - p), [*found.indices, *hidden], poles, lags)
             rows = [self._diagonal_row(U, i, diagonal[i]) for i in range(m)]
-        elif P_hat.shape != (m, m) or any(P_hat[i, j] for j in range(m) for i in range(j)):
+        elif P_hat.shape != (m, m) or not _is_polynomial(P_hat) or not _is_lower(P_hat):
             raise InputError(f"The denominator must be a lower triangular {m}×{m} polynomial matrix.")
         else:
             rows = [self._row(U, row) for row in polys(P_hat)]
@@ -278,11 +278,7 @@ class StatePlant:
                 cancelling(poly, self.ring) * lag**degree
                 for poly, degree, lag in zip(zeros, degrees, lags, strict=True)
             ]
-        if [len(group) for group in poles] != counts:
-            raise InputError(
-                f"poles must be {len(counts)} lists, one for each input, of the lengths {counts}."
-            )
-        return [from_roots(group) for group in poles]
+        return _with_roots(poles, counts, "input")
 
     def _row(self, U: TransferMatrix, wanted: list[Poly]) -> Vector:
         """The smallest constant c with c [S; P] U = wanted."""
@@ -328,17 +324,14 @@ def algorithm_3(
     adjugate = L.adjugate()[0]
     B = adjugate @ TransferMatrix.diagonal([gcd(column) for column in polys(adjugate.T)], ring.dt).inverse()
     orders, denominators = column_degrees(B), []
-    if poles is not None and [len(group) for group in poles] != orders:
-        raise InputError(f"poles must be {p} lists, one for each output, of the lengths {orders}.")
+    given = [] if poles is None else _with_roots(poles, orders, "output")
     for j, channel in enumerate((T @ B).diagonal_entries()):
         cancelled = cancelling(channel.num, ring)
         cancelled = cancelled // cancelled.gcd(channel.den)
         if cancelled.degree() > orders[j]:
             cancelled = ONE
         lag = lags[j] if lags else X - ring.pole
-        denominators.append(
-            from_roots(poles[j]) if poles else cancelled * lag ** (orders[j] - cancelled.degree())
-        )
+        denominators.append(given[j] if given else cancelled * lag ** (orders[j] - cancelled.degree()))
     compensator = B @ TransferMatrix.diagonal(denominators, ring.dt).inverse()
     return Diagonalization(
         precompensators=(
@@ -356,8 +349,21 @@ def cancelling(zeros: Poly, ring: Ring) -> Poly:
     return result / result[result.degree()]
 
 
-def from_roots(values: Sequence[complex]) -> Poly:
-    numbers = [complex(value) for value in values]
+def _with_roots(poles: Poles, counts: list[int], signal: str) -> list[Poly]:
+    """A user's poles, checked, as a polynomial for each input or each output."""
+    nested = isinstance(poles, Sized) and all(isinstance(group, Sized) for group in poles)
+    if not nested or [len(group) for group in poles] != counts:
+        raise InputError(
+            f"poles must be {len(counts)} lists, one for each {signal}, of the lengths {counts}."
+        )
+    return [_from_roots(group) for group in poles]
+
+
+def _from_roots(values: Sequence[complex]) -> Poly:
+    try:
+        numbers = [complex(value) for value in values]
+    except (TypeError, ValueError):
+        raise InputError(f"The poles {list(values)} must be real or complex numbers.") from None
     paired = sorted((z.real, z.imag) for z in numbers) == sorted((z.real, -z.imag) for z in numbers)
     if not np.isfinite(numbers).all() or not paired:
         raise InputError(f"The poles {list(values)} must be finite, with complex ones in conjugate pairs.")
@@ -366,11 +372,15 @@ def from_roots(values: Sequence[complex]) -> Poly:
 
 
 def _checked_unimodular(U: TransferMatrix, R: TransferMatrix) -> TransferMatrix:
-    p, m = R.shape
-    if U.shape == (m, m) and all(entry.is_rational and entry.den == ONE for entry in U.entries()):
-        R_hat = R @ U
-        if U.adjugate()[1].num.degree() == 0 and not any(
-            R_hat[i, j] for i in range(p) for j in range(i + 1, m)
-        ):
-            return U
+    m = R.shape[1]
+    if U.shape == (m, m) and _is_polynomial(U) and U.adjugate()[1].num.degree() == 0 and _is_lower(R @ U):
+        return U
     raise InputError(f"unimodular must have a constant determinant, and make this R lower triangular:\n{R}")
+
+
+def _is_polynomial(matrix: TransferMatrix) -> bool:
+    return all(entry.is_rational and entry.den == ONE for entry in matrix.entries())
+
+
+def _is_lower(matrix: TransferMatrix) -> bool:
+    return not any(matrix[i, j] for i, j in np.ndindex(matrix.shape) if j > i)
