@@ -197,6 +197,16 @@ def test_the_stored_verdict_is_measured_anew(column, tmp_path):
     assert unbraid.load_design(tmp_path / "design.json").robustness == column.robustness
 
 
+def test_a_verdict_is_kept_for_the_same_loop_and_set_only(monkeypatch):
+    def worst_gain(spread):
+        design = unbraid.design(uncertain(LAG, gain=spread), dof=1, time_constant=2)
+        return design.robustness.worst_model_error.factors.pop("gain[y1, u1]")
+
+    assert (worst_gain(0.3), worst_gain(0.4)) == (1.3, 1.4)
+    monkeypatch.setattr("unbraid.verify.robustness.WorstPlants", lambda *_: pytest.fail("Searched again."))
+    assert worst_gain(0.3) == 1.3
+
+
 def test_a_loop_that_sampling_brings_to_the_edge_is_refused():
     """Tustin's rule makes 1/(0.1 s) around a plant of gain 1 ring at z = -1 as the sample time nears 0.2."""
     keys = {"dof": 1, "time_constant": 0.1, "discretization": "tustin"}

@@ -1,10 +1,13 @@
 """The verdict on the plants of the uncertainty: its figures, its fault and its warnings."""
 
+import copy
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from decimal import ROUND_DOWN, Context
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from unbraid.model.lti.memory import remembered
 from unbraid.model.lti.system import System
 from unbraid.model.problem import Problem
 from unbraid.model.showing.progress import stage
@@ -33,12 +36,39 @@ class Source(NamedTuple):
     worst: WorstPlant
 
 
+@dataclass(frozen=True)
+class _Subject:
+    """All that the verdict depends on."""
+
+    problem: Problem
+    controller: System
+    response_times: tuple[float, ...]
+    closed: Loop
+    sampled: System
+
+    @property
+    def made_from(self) -> tuple[Any, ...]:
+        return (
+            self.problem,
+            self.controller,
+            self.response_times,
+            self.closed.sampled_controller,
+            self.sampled,
+        )
+
+
 @stage("Searching the worst plant")
 def robustness(design: Design, closed: Loop, sampled: System) -> Robustness:
     """`sampled` is the system that the code computes, and `closed` its loop without limits."""
-    problem, times = design.problem, design.margins.response_times
+    subject = _Subject(design.problem, design.controller, design.margins.response_times, closed, sampled)
+    return copy.deepcopy(_searched(subject))  # A user may change the factors, to make a scenario of them.
+
+
+@remembered
+def _searched(subject: _Subject) -> Robustness:
+    problem, sampled, times = subject.problem, subject.sampled, subject.response_times
     plants = PlantSet(problem)
-    search = WorstPlants(plants, design.controller, sampled, times)
+    search = WorstPlants(plants, subject.controller, sampled, times)
     typical = search.screened(typical_plants(plants))
     # A corner need not be the worst plant, least of all for a named parameter.
     inside = [max(typical, key=lambda found: found.peak).member]
@@ -48,7 +78,7 @@ def robustness(design: Design, closed: Loop, sampled: System) -> Robustness:
         model = search.worst(model=True, actuators=False, also=inside)
         both = search.worst(model=True, actuators=True, also=[model.member, actuators.member])
         worst = max(both, model, actuators, key=lambda one: one.severity)
-    coupling = couplings(search, closed, typical, worst.member)
+    coupling = couplings(search, subject.closed, typical, worst.member)
     unbounded = bool(coupling.plants) and math.isinf(worst.severity[0])
     draws = tuple(found.member for found in typical if math.isfinite(found.peak))
     noise = InputNoise(problem, sampled, times)
