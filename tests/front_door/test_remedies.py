@@ -71,7 +71,7 @@ def test_a_loop_that_only_a_redesign_keeps_barely_stable_is_refused():
 
 def test_a_failure_that_no_change_mends_gets_no_advice(monkeypatch):
     monkeypatch.setattr(selection, "designed_fault", lambda *_: "is unstable")
-    message = refusal(DELAYED, method="static", time_constant=2)
+    message = refusal(DELAYED, method="static", time_constant=2, dof=1)
     assert message == (
         "The designed loop is unstable. No remedy was found: it also fails without time_constant; "
         'with time_constant = [6, 6]; with time_constant = [20, 20]; with method = "auto".'
