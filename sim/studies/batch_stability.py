@@ -17,12 +17,13 @@ from unbraid.model.lti.stability import unstable_poles
 from unbraid.sim.engine.stack import Stack
 from unbraid.sim.loops import SAME_TIME
 from unbraid.sim.scenarios.setup import Setup
-from unbraid.sim.studies.characteristic import characteristic, feedback_responses
+from unbraid.sim.studies.characteristic import Product, multiply_by_feedbacks, multiply_by_loops, quotients
 from unbraid.sim.studies.held import Held
 
 MAX_FREQUENCIES = 20_000  # It bounds the work and the memory. Beyond it, each run is decided by itself.
-# Of the quotient's logarithm, from one frequency to the next. Well under π, so that no turn is miscounted.
-MAX_TURN = 1.0
+# Of the quotient from one frequency to the next, as `quotients` measures it. That is a turn of at most 0.93
+# radians, well under π, so that no turn is miscounted.
+MAX_STEP = 0.5
 # The evenly spaced frequencies lie so close that the longest delay turns by this many radians between two.
 DELAY_TURN = 0.8
 # At rest the quotient is real. If the sine of its phase is still above this, a root is slower than the grid.
@@ -49,7 +50,7 @@ class Verdicts:
     nominal: Held  # From u to z.
     longest: float  # The longest delay that the grids follow.
     scheduled: Stack | None = None  # The nominal controller, if each run has its own.
-    _grids: dict[int, tuple[Grid, Array] | None] = field(default_factory=dict)
+    _grids: dict[int, tuple[Grid, Product] | None] = field(default_factory=dict)
 
     def __call__(self, held: Held, scheduled: Stack | None = None) -> tuple[Array, Array]:
         """Masks of the stable runs, and of the undecided ones."""
@@ -58,16 +59,16 @@ class Verdicts:
             if not (undecided.sum() >= least and (made := self._grid(fineness))):
                 break
             grid, nominal = made
-            logarithms, high_gain = self._logarithms(
+            own, high_gain = self._functions(
                 held.part(undecided), scheduled and scheduled.part(undecided), grid
             )
-            steps = np.diff(logarithms - nominal, prepend=0)
-            turns = steps.imag - 2 * np.pi * np.round(steps.imag / (2 * np.pi))
-            smooth = (steps.real**2 + turns**2)[:, 1:].max(axis=1) < MAX_TURN**2
-            decided = smooth & ~high_gain & (np.abs(np.sin(turns[:, 0])) < REAL_AT_REST)
+            ends, turns, steps = quotients(*own, nominal.values[0], nominal.powers[0])
+            with np.errstate(divide="ignore", invalid="ignore"):
+                first, last = np.log(ends.T)
+            decided = (steps < MAX_STEP) & ~high_gain & (np.abs(np.sin(first.imag)) < REAL_AT_REST)
             if not self.setup.sample_time:  # The quotient must have come to one, or a root is still ahead.
-                decided &= np.hypot(steps.real.sum(axis=1), np.sin(turns.sum(axis=1))) < REAL_AT_REST
-            count = self._nominal_count - np.round(turns[:, 1:].sum(axis=1) / np.pi)
+                decided &= np.hypot(last.real, np.sin(last.imag)) < REAL_AT_REST
+            count = self._nominal_count - np.round(turns / np.pi)
             stable[undecided] = count == 0
             undecided[undecided] = ~decided | (count < 0)
         undecided |= longest_delays(held, self.setup) > self.longest * (1 + SAME_TIME)
@@ -82,14 +83,11 @@ class Verdicts:
         except UnsupportedError:
             return -np.inf
 
-    def _grid(self, fineness: int) -> tuple[Grid, Array] | None:
-        """With the nominal loop's logarithms. It is made when a run first needs it; many studies need one."""
+    def _grid(self, fineness: int) -> tuple[Grid, Product] | None:
+        """With the nominal loop's function. It is made when a run first needs it; many studies need one."""
         if fineness not in self._grids:
             grid = self._new_grid(fineness)
-            self._grids[fineness] = grid and (
-                grid,
-                self._logarithms(self.nominal, self.scheduled, grid)[0][0],
-            )
+            self._grids[fineness] = grid and (grid, self._functions(self.nominal, self.scheduled, grid)[0])
         return self._grids[fineness]
 
     def _new_grid(self, fineness: int) -> Grid | None:
@@ -101,7 +99,8 @@ class Verdicts:
         base = loop.frequencies(feedback, plant, per_decade=PER_DECADE * fineness, also=also)
         base = np.union1d(base, [np.pi / dt] if dt else base[-1] * np.geomspace(1, FAR, 2 * fineness + 2))
         responses = feedback.frequency_response(base)
-        gains = characteristic(self.nominal, responses[None], base * (dt or 1), bool(dt), 0)[1][0]
+        K, angles = _angles_last(responses), base * (dt or 1)
+        (gains,) = multiply_by_loops(Product.ones(1, len(base)), self.nominal, K, angles, bool(dt), 0)
         # Other runs have more gain than the nominal one. The fine grid leaves them a wider margin.
         margin = 1.5 + fineness / 2
         small = np.nan_to_num(gains) < self._small_gain / margin
@@ -133,15 +132,19 @@ class Verdicts:
         """Under this loop gain the delays cannot turn the phase by a whole round between two frequencies."""
         return min(SMALL_GAIN, SMALL_GAIN_SUM / self.setup.feedback.shape[0])
 
-    def _logarithms(self, held: Held, scheduled: Stack | None, grid: Grid) -> tuple[Array, Array]:
-        """By run and frequency; and a mask of the runs whose gain is not small beyond the dense part."""
-        dt = self.setup.sample_time
-        angles, K, own = grid.frequencies * (dt or 1), grid.feedback[None], np.zeros(())
+    def _functions(self, held: Held, scheduled: Stack | None, grid: Grid) -> tuple[Product, Array]:
+        """The characteristic ones, and a mask of the runs whose gain is not small beyond the dense part."""
+        dt, product = self.setup.sample_time, Product.ones(len(held.A), len(grid.frequencies))
+        angles, K = grid.frequencies * (dt or 1), _angles_last(grid.feedback)
         if scheduled:
-            K, own = feedback_responses(scheduled, angles)
-            K[:, -1] *= bool(dt)  # It is faded out as the nominal one is.
-        logarithms, gains = characteristic(held, K, angles, bool(dt), grid.dense)
-        return logarithms + own, ~(gains.max(axis=1) < self._small_gain)
+            K = multiply_by_feedbacks(product, scheduled, angles)
+            K[..., -1] *= bool(dt)  # It is faded out as the nominal one is.
+        gains = multiply_by_loops(product, held, K, angles, bool(dt), grid.dense)
+        return product, ~(gains.max(axis=1, initial=0) < self._small_gain)
+
+
+def _angles_last(responses: Array) -> Array:
+    return responses.transpose(1, 2, 0)[None]
 
 
 def longest_delays(held: Held, setup: Setup) -> Array:
