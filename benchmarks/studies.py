@@ -3,6 +3,7 @@
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -54,7 +55,23 @@ def peer_iae(plant, controller, step=STEP):
     return np.abs(control.forced_response(closed, t, r).y - r[:p]).sum() * step
 
 
-def peer_study(numbers, controller, dt=0):
+def peer_iae_while_moving(plant, controller, step):
+    n, t = plant.nstates, np.arange(STEPS + 1) * step
+
+    def change(t, x, r, parameters):
+        seen = np.concatenate([r, plant.C @ x[:n]])
+        u, flow = controller.C @ x[n:] + controller.D @ seen, 0.8 + 0.004 * min(t, 100)
+        return np.concatenate(
+            [flow * (plant.A @ x[:n] + plant.B @ u), controller.A @ x[n:] + controller.B @ seen]
+        )
+
+    closed = control.nlsys(
+        change, lambda t, x, r, _: plant.C @ x[:n] - r, states=n + controller.nstates, inputs=2, outputs=2
+    )
+    return np.abs(control.input_output_response(closed, t, [1, 0]).y).sum() * step
+
+
+def peer_study(numbers, controller, dt=0, simulated=peer_iae):
     """One run. Like ours, it has new gains, time constants and delays."""
     p, controller = numbers.shape[1], peer_system(controller)
 
@@ -68,12 +85,13 @@ def peer_study(numbers, controller, dt=0):
         drawn = (numbers * draws.uniform(1 - SPREAD, 1 + SPREAD, numbers.shape)).reshape(3, -1)
         A, B, C, _ = control.ssdata(control.append(*(control.ss(entry(*one)) for one in drawn.T)))
         plant = control.ss(A, B @ np.tile(np.eye(p), (p, 1)), np.kron(np.eye(p), np.ones(p)) @ C, 0, dt)
-        return peer_iae(plant, controller, dt or STEP)
+        return simulated(plant, controller, dt or STEP)
 
     return run
 
 
 def under_pi(problem, sample_time=STEP, **keys):
+    """The peer has the plain column, which spares it whatever else the problem has."""
     pi = our_loop(None).controller
     return our_study(Loop(problem, pi, sample_time=sample_time), **keys), peer_study(WOOD_BERRY, pi)
 
@@ -88,6 +106,40 @@ def named():
 def alternatives():
     models = [entries(*WOOD_BERRY * factor) for factor in (0.8, 0.9, 1.2)]
     return under_pi(Problem(entries(*WOOD_BERRY), uncertainty=Uncertainty(models=models, **SPREADS)))
+
+
+def script():
+    rows = "; ".join(" ".join(row) for row in entries(*WOOD_BERRY, "tf({0}*K,[{2}*T,1],'InputDelay',{1}*L)"))
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "column.toml")
+        path.write_text(f'parameters = {{K = 1, T = 1, L = 1}}\nplant.script = "G = [{rows}];"')
+        return under_pi(unbraid.load(path), parameters=dict.fromkeys("KTL", SPREAD))
+
+
+def sensors(sample_time):
+    sensor = [["exp(-0.35*s)/(0.5*s+1)", 0], [0, "exp(-0.25*s)/(0.8*s+1)"]]
+    return under_pi(Problem(entries(*WOOD_BERRY), sensor=sensor), sample_time, **SPREADS)
+
+
+def shared_pole():
+    """The first input drives a pole that grows slowly, and both outputs show it after their delays."""
+    plant = entries(*WOOD_BERRY)
+    plant[0][0], plant[1][0] = "0.77*exp(-s)/(s-0.01)", "0.2*exp(-7*s)/(s-0.01)"
+    return under_pi(Problem(plant, uncertainty=Uncertainty(**SPREADS)))
+
+
+def table():
+    models = {at: Problem(entries(*WOOD_BERRY * at), u0=[at, 2 * at], y0=[at, 1]) for at in (0.8, 1, 1.2)}
+    return under_pi(unbraid.scheduled(models, "flow", uncertainty=Uncertainty(**SPREADS)))
+
+
+def moving():
+    """The flow sets the pace of the whole column, and `forced_response` cannot follow that."""
+    plant = entries(*WOOD_BERRY, "{}*exp(-{}/flow*s)/({}/flow*s+1)")
+    problem = Problem(plant, parameters={"flow": 1}, schedule={"flow": (0.8, 1.2)})
+    scenario = {"schedule": {"flow": [0.8, {"ramp": 0.004, "until": 100}]}}
+    ours = under_pi(problem, scenario=scenario, **SPREADS)[0]
+    return ours, peer_study(WOOD_BERRY, our_loop(None).controller, simulated=peer_iae_while_moving)
 
 
 def continuous_design():
@@ -122,11 +174,17 @@ def scheduled():
 KINDS = {
     "sampled controller": lambda: under_pi(entries(*WOOD_BERRY), **SPREADS),
     "12 named parameters": named,
+    "script with 3 parameters": script,
     "3 alternative models": alternatives,
+    "sensors with lags and delays": lambda: sensors(STEP),
+    "shared unstable pole": shared_pole,
     "continuous controller": lambda: under_pi(entries(*WOOD_BERRY), None, **SPREADS),
+    "continuous controller, those sensors": lambda: sensors(None),
     "continuous design, 3×3": continuous_design,
     "discrete plant": discrete,
     "scheduled design": scheduled,
+    "table of 3 models": table,
+    "parameter that moves": moving,
 }
 
 

@@ -87,7 +87,9 @@ def _is_faithful(batch: Batch, probe: Callable[[], Setup], cases: Cases) -> bool
         if len({lasting(poles, own.dt).sum() for poles in both}) > 1:
             return False
     # No response at one point shows what the states mean while a parameter moves, or where a run rests.
-    return not (batch.motion or (points and points.levels)) or _runs_alike(batch, probe(), cases)
+    return not (batch.motion or (points and batch.setup.whole_loop.problem.table)) or _runs_alike(
+        batch, probe(), cases
+    )
 
 
 def _further_copies(batch: Batch, plants: Plants, member: Setup) -> int | None:

@@ -53,11 +53,9 @@ class Points:
     @property
     def fits_batch(self) -> bool:
         """Only the plant and the controller can differ from run to run, and not what stands around them."""
-        setup, reader = self.setup, self.models.reader
-        if not (setup.sample_time or setup.is_exact or not (setup.loop._schedule or self.levels)):
-            return False
-        if isinstance(reader, TabulatedModel) and setup.loop._feedforward and reader.varies("d0"):
-            return False
+        setup = self.setup
+        if not (setup.sample_time or setup.is_exact):  # Each run would sample a controller of its own.
+            return not (setup.loop._schedule or self.levels)
         if not self.levels:
             return True
         limited = np.isfinite(setup.limits[2:] if setup.sample_time else setup.limits).any()

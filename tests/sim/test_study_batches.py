@@ -206,9 +206,56 @@ def both_ways(monkeypatch, loop, scenario, **keys):
 def test_a_batch_agrees_with_its_runs(kind, monkeypatch, tmp_path):
     loop, more, keys = KINDS[kind](tmp_path)
     given = {"references": [1, 0], "disturbances": {"d1": 0.3}, "duration": 20, "step": 0.25}
-    found = both_ways(monkeypatch, loop, Scenario(**given | more), **{"runs": 8} | keys)
+    found = both_ways(monkeypatch, loop, Scenario(**given | more), **{"runs": 12} | keys)
     assert found._studied[0][0].is_batched
     assert found.stable.any()
+
+
+@pytest.fixture
+def built_alone(monkeypatch):
+    """Collects the runs that a study builds by themselves."""
+    found, members = [], studied_loop.StudiedLoop.members
+
+    def counted(self, plants):
+        found.extend(plants.models)
+        return members(self, plants)
+
+    monkeypatch.setattr(studied_loop.StudiedLoop, "members", counted)
+    return found
+
+
+@pytest.mark.parametrize("sample_time", [None, 0.002])
+def test_a_batch_finds_the_critical_gain_behind_a_late_sensor(sample_time, built_alone):
+    # The phase of exp(-s)/(s (s + 1)) is -π at 0.8603 rad/s, where its gain is 1/1.1349.
+    loop, gains = (
+        Loop(Problem("1/s", sensor="exp(-s)/(s+1)"), 0.5, sample_time=sample_time),
+        np.arange(1, 60) / 10,
+    )
+    found = unbraid.study(loop, Scenario(references=[1], duration=1), grid={"gain": gains})
+    assert_array_equal(found.stable, 0.5 * gains < 1.1349)
+    assert len(built_alone) < len(gains) / 4
+
+
+def test_a_batch_decides_as_the_eigenvalues_of_a_full_state_space_do(built_alone):
+    draws = np.random.default_rng(1)
+    A, B, C = draws.normal(size=(7, 7)) - 2 * np.eye(7), draws.normal(size=(7, 3)), draws.normal(size=(3, 7))
+    A[0, 0] = 0  # Elimination needs another pivot at low frequencies.
+    loop = Loop(unbraid.System(A, B, C), 0.4 * np.eye(3))
+    found = unbraid.study(loop, Scenario(references=[1, 0, 0], duration=0.1, step=0.1), runs=200, gain=0.95)
+    gains = np.column_stack([found.factors[f"gain[u{j}]"] for j in "123"])
+    poles = np.linalg.eigvals(A - 0.4 * B * gains[:, None] @ C)
+    assert_array_equal(found.stable, poles.real.max(axis=1) < 0)
+    assert 0.1 < found.stable_share < 0.9
+    assert len(built_alone) < 20
+
+
+def test_a_scenarios_factor_on_a_moving_plant_stands_beside_the_studys(monkeypatch):
+    monkeypatch.setitem(moving_plant.POINTS, 1, 3)
+    loop = Loop(Problem("k/(s+1)", parameters={"k": 1}, schedule={"k": (1, 3)}), [[1, 0]], sample_time=0.25)
+    scenario = Scenario(references=[1], duration=30, factors={"actuator_gain[u1]": 2}, **RAMP)
+    found = both_ways(monkeypatch, loop, scenario, runs=2)
+    ends = 2.6 * 2 * found.factors["actuator_gain[u1]"]  # With no feedback, y ends at the plant's gain.
+    assert_allclose(found.measures["scenario"]["final_error"][:, 0], ends - 1, rtol=1e-4)
 
 
 def test_a_design_in_continuous_time_with_delays_of_its_own(wood_berry, monkeypatch):
@@ -237,9 +284,13 @@ def test_a_parameter_that_moves(problem, keys, monkeypatch):
 
 
 def test_a_design_over_a_table_rests_at_each_runs_operating_point(monkeypatch):
-    models = {k: Problem(f"{k}*exp(-s)/(5*s+1)", u0=10 / k, y0=k) for k in (2, 3)}
-    design = unbraid.design(unbraid.scheduled(models, "k"), time_constant=4, sample_time=0.25, u_max=5.2)
-    found = both_ways(monkeypatch, design, Scenario(references=[1], duration=30), runs=6)
+    models = {
+        k: Problem(f"{k}/(5*s+1)", disturbance=f"{k}/(4*s+1)", u0=10 / k, y0=k, d0=3 * k) for k in (2, 2.4)
+    }
+    problem = unbraid.scheduled(models, "k", measured=[1])
+    design = unbraid.design(problem, time_constant=4, sample_time=0.25, u_max=5.2)
+    scenario = Scenario(references=[{"step": 1, "at": 15}], disturbances=[0.5], duration=40)
+    found = both_ways(monkeypatch, design, scenario, runs=6)
     assert found._studied[0][0].is_batched
     assert_allclose(
         found.envelope("scenario").y[[0, -1], 0, 0], np.percentile(found.parameters["k"], [0, 100])

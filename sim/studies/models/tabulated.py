@@ -27,11 +27,11 @@ class TabulatedModel:
         return [self._parts(key, weights) for key in keys]
 
     def levels(self, values: Mapping[str, Number], key: str) -> Array:
-        """u0, y0 or d0 by run. There is one column of zeros if no model has any."""
+        """u0 or y0 by run. There is one column of zeros if no model has any."""
         return _mean(self._given(key), self._weights(values))
 
     def varies(self, key: str) -> bool:
-        """Whether u0, y0 or d0 does."""
+        """Whether u0 or y0 does."""
         return bool(np.ptp(self._given(key), axis=0).any())
 
     def _given(self, key: str) -> Array:
