@@ -93,8 +93,7 @@ _SCHEMES = {
     "model 0": Scheme(Method.MODEL_RECOVERY, 0.0),
 }
 SCHEMES = tuple(_SCHEMES)
-# A governor can keep the inputs off their limits altogether, which spares the second clamp of the first
-# scheme.
+# A governor can keep the inputs off their limits altogether, which spares paired conditioning's second clamp.
 GOVERNED_SCHEMES = SCHEMES[1:]
 # A model of the plant would have states that are not in line from one point of a schedule to the next.
 SCHEDULED_SCHEMES = tuple(name for name in SCHEMES if _SCHEMES[name].method is not Method.MODEL_RECOVERY)

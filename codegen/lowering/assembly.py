@@ -89,9 +89,8 @@ class _Assembly:
         asked, running, offers = list(by_hand), [], []
         for heading, plan, j, outputs, inputs in sides:
             with board.block(heading):
-                longest = (
-                    math.ceil(max(system.delays.max(initial=0) / system.dt for system in plan.systems)) + 1
-                )
+                samples = max(system.delays.max(initial=0) / system.dt for system in plan.systems)
+                longest = math.ceil(samples) + 1
                 gate = board.opened(modes.any if j is None else modes.idle(j), longest, at_first=j is None)
                 hand = [] if j is None else [(j, by_hand[j])]
                 part, wanted = self._part(plan, gate, moves, list(outputs), list(inputs), hand)

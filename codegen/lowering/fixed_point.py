@@ -22,8 +22,9 @@ from unbraid.model.schedule.grid import Point
 
 # A bounded signal can excite more than the peak gain over frequency. Past this margin a value saturates.
 HEADROOM = 4
-# The round-off of a state is carried with at most this many more bits.
-RESIDUE_BITS = 24
+# A small difference of coarse values, such as a state's round-off, gets at most this many more bits than they
+# have. It is a few less than a weight has, so that no sum needs a shift to the left.
+MAX_FINER_BITS = 26
 # A sum has 64 bits, of which the sign and the rounding need some.
 MAX_SHIFT = 61
 # The bits of a value beside its sign.
@@ -60,7 +61,7 @@ def in_fixed_point(
         before = exponents.copy()
         for k in program.having(*WEIGHTED):
             if total := _total(values[k], exponents[groups]):
-                exponents[groups[k]] = max(exponents[groups[k]], math.frexp(total)[1] - RESIDUE_BITS - 2)
+                exponents[groups[k]] = max(exponents[groups[k]], math.frexp(total)[1] - MAX_FINER_BITS)
         if (before == exponents).all():
             break
     units = exponents[groups]

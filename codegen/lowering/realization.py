@@ -23,8 +23,7 @@ from unbraid.model.schedule.grid import Point
 FORMS = ("plain", "shared", "sections")
 # A state that moves by less than this share per sample loses its increments in a plain 32-bit sum.
 COMPENSATE_BELOW = {"float64": 0.0, "float32": 1e-3, "fixed": 5e-3}
-# A feedforward whose gain at rest is under this share of that in motion comes back to rest, as a level's
-# does.
+# A feedforward returns to rest, as a level's does, if its gain there is under this share of that in motion.
 RESTING_SHARE = 1e-3
 
 

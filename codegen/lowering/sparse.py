@@ -13,6 +13,8 @@ from unbraid.model.schedule.position import varies
 SAME = 1e-11
 # The search for shared sums compares every row with every other, and takes too long beyond this many.
 MAX_SHARED_ROWS = 300
+# The search ends when the shared sums have made this many rows of each, which bounds its memory.
+MOST_ROWS_PER_ROW = 3
 # After a change of coordinates, an entry under this share of the largest is round-off: in B and C, which go
 # through a linear solve, and in A.
 ROUND_OFF_BC = 1e-13
@@ -75,13 +77,14 @@ def shared(matrices: Array) -> Array:
     points, count, width = matrices.shape
     if count > MAX_SHARED_ROWS:
         return matrices
-    stack = np.zeros((points, 3 * count, width + 3 * count))
+    most = MOST_ROWS_PER_ROW * count
+    stack = np.zeros((points, most, width + most))
     stack[:, :count, :width] = matrices
     # Parts that are proportional in a mixture with such weights are so at each point, as good as surely.
     mixture = np.sqrt(np.arange(1.0, points + 1))
     # The rows by what they saved when last examined, the most first.
     queue = [(-np.inf, k) for k in range(count)]
-    while queue and count < stack.shape[1]:
+    while queue and count < most:
         row, rows = heapq.heappop(queue)[1], np.tensordot(mixture, stack[:, :count], 1)
         saving, columns, users = _best_part(rows, row)
         if saving <= 0:
@@ -113,6 +116,7 @@ def _best_part(rows: Array, row: int) -> tuple[float, Array, Array]:
     # Another row has a multiple of a part wherever its ratios to this row are equal.
     ordered = np.sort(ratios, axis=1)
     twins = (np.diff(ordered) < SAME * np.abs(ordered[:, 1:])) & (np.arange(len(rows)) != row)[:, None]
+    # The tolerance doubles with each further comparison, so that what passed one passes the next.
     parts = np.abs(ratios[twins.nonzero()[0]] / ordered[:, 1:][twins][:, None] - 1) < 2 * SAME
     best = 0.0, columns, columns
     for part in {part.tobytes(): part for part in parts}.values():
