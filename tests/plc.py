@@ -1,6 +1,5 @@
 """The checks of a design's Structured Text: two parsers, the schema, and a run beside the C."""
 
-import ctypes
 import functools
 import gc
 import re
@@ -147,19 +146,20 @@ def ports(block, ending):
     return [name for name in public if name.endswith(f"_{ending}")]
 
 
-def operate(c, name, given, was_manual):
+def operate(c, given, was_manual):
     """Give the C the operator's settings, and say whether it ignored a value."""
-    number = ctypes.c_float if c.dtype == np.float32 else ctypes.c_double
     ignored = False
     if "tracked" in given and given["tracked"][0] > 0:
-        ignored |= c.library[f"{name}_track"](c.state, given["actual"].ctypes.data_as(ctypes.c_void_p)) != 0
+        c.track(given["actual"])
+        ignored |= c.status != 0
     for j, flag in enumerate(given.get("manual", ())):
         if flag > 0:
-            ignored |= c.library[f"{name}_set_manual"](c.state, j, number(given["value"][j])) != 0
+            c.set_manual(j, given["value"][j])
+            ignored |= c.status != 0
         elif was_manual[j] > 0:
-            c.library[f"{name}_set_auto"](c.state, j)
+            c.set_auto(j)
     for i, flag in enumerate(given.get("fault", ())):
-        c.library[f"{name}_set_fault"](c.state, i, int(flag > 0))
+        c.set_fault(i, int(flag > 0))
     return ignored
 
 
@@ -171,9 +171,9 @@ def run_beside_the_c(design, block, c):
         n for key in source.given for n in (["track"] if key == "tracked" else ports(block, ENDINGS[key]))
     ]
     flags = [block.variables[name].type == "BOOL" for name in names]
-
-    def parts(signals):
-        return dict(zip(source.given, np.split(signals, list(source.given.values())[1:]), strict=True))
+    # `given` has a view of `signals` for each vector.
+    signals, setters = np.zeros(len(names), c.dtype), source.setters
+    given = dict(zip(source.given, np.split(signals, list(source.given.values())[1:]), strict=True))
 
     block(enable=True, reset=True, cycle_time=float(source.seconds))
     c.library[f"{source.name}_init"](c.state)
@@ -183,8 +183,7 @@ def run_beside_the_c(design, block, c):
         if k % 10 == 0:
             draws = rng.choice([0.1, 1, 3]) * rng.uniform(-128, 128, len(names))
             steady = (test.rest + test.sizes * draws).astype(c.dtype)
-        signals = steady.copy()
-        given, inputs = parts(signals), {}
+        signals[:], inputs = steady, {}
         if k == STEPS // 2 or np.abs(u).max() > RUNAWAY:
             applied = given.get("actual", rng.choice(test.expected).astype(c.dtype))
             inputs = dict(zip(actual, applied, strict=True))
@@ -195,9 +194,9 @@ def run_beside_the_c(design, block, c):
             c.library[f"{source.name}_init"](c.state)
         elif rng.random() < 0.03:
             signals[rng.integers(len(names))] = rng.choice(NOT_VALID)
-        for key, word in source.setters.items():
-            c.library[f"{source.name}_set_{word}"](c.state, given[key].ctypes.data_as(ctypes.c_void_p))
-        ignored, was_manual = operate(c, source.name, given, was_manual), given.get("manual")
+        for key, word in setters.items():
+            c.call(f"set_{word}", given[key])
+        ignored, was_manual = operate(c, given, was_manual), np.array(given.get("manual", ()))
         before, u = u, c.step(given["r"], given["y"])
         inputs |= {name: x > 0 if flag else x for name, flag, x in zip(names, flags, signals, strict=True)}
         block(enable=True, reset=False, **inputs)

@@ -77,7 +77,7 @@ class Source:
         template, backend = FILES[ending]
         return render(template, c=self, language=backend(self.name, self.program.precision), **context)
 
-    @property
+    @cached_property
     def name(self) -> str:
         return self.problem.identifier
 
@@ -198,7 +198,7 @@ class Source:
         """Signals are valid if the sum of their squares is less."""
         return TOO_LARGE
 
-    @property
+    @cached_property
     def given(self) -> dict[str, int]:
         """Where each vector begins, if all that the caller gives is in one array."""
         vectors = [port.vector for k in self.program.given if (port := self.program.values[k].port)]

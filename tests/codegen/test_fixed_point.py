@@ -33,10 +33,10 @@ void peer_start_q(void) {}
 void peer_step_q(peer_state *s, const int32_t *a, const int32_t *b, int32_t *out)
 {
     const int64_t product = peer_product(*a, *b);
-    const int32_t all[] = {peer_add(*a, *b), peer_subtract(*a, *b), peer_saturate(product),
-    peer_scale(product, 1u),
-        peer_scale(product, 17u), peer_scale(product, 31u), peer_round(product, 32u), peer_round(product,
-        45u), peer_round(*a, 3u), (int32_t)product};
+    const int32_t all[] = {
+        peer_add(*a, *b), peer_subtract(*a, *b), peer_saturate(product),
+        peer_scale(product, 1u), peer_scale(product, 17u), peer_scale(product, 31u),
+        peer_round(product, 32u), peer_round(product, 45u), peer_round(*a, 3u), (int32_t)product};
     for (int k = 0; k < 10; k++) out[k] = all[k];
 }
 """

@@ -218,7 +218,8 @@ def test_the_guid_changes_with_anything_in_the_fmu(tmp_path):
     problems = [unbraid.Problem("1/(s+1)", **change) for change in changes]
     problems.append(unbraid.Problem(unbraid.system("1/(s+1)", inputs=["valve"])))
     for k, problem in enumerate(problems):
-        unbraid.generate(unbraid.design(problem), tmp_path / str(k), plant=True, fmu=True)
+        design = unbraid.design(problem, dof=1, time_constant=1, sample_time=0.05)
+        unbraid.generate(design, tmp_path / str(k), plant=True, fmu=True)
     assert len({Unit(path).about.guid for path in tmp_path.glob("*/*.fmu")}) == 2 * len(problems)
 
 

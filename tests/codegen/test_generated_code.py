@@ -15,6 +15,7 @@ from support import (
     STRICT,
     WOOD_BERRY,
     c_and_python,
+    designed_into,
     judge,
     need,
     need_tool,
@@ -36,7 +37,7 @@ def test_c_and_python_agree_sample_by_sample(tmp_path, precision, tolerance, dis
     assert np.abs(from_c - from_python).max() <= tolerance * np.abs(from_python).max()
 
 
-@pytest.mark.parametrize("sample_time", [0.07, 0.002])
+@pytest.mark.parametrize("sample_time", [0.03, 0.002])
 def test_the_simulator_runs_the_very_arithmetic_of_the_c(tmp_path, sample_time):
     design = unbraid.design(WOOD_BERRY, sample_time=sample_time)
     case = unbraid.simulate(design, duration=12)["r1"]
@@ -122,11 +123,14 @@ def test_a_changed_design_is_verified_before_it_becomes_code(wood_berry):
 def test_the_judge_passes_wood_berry(tmp_path, target, most):
     spec = tmp_path / "plant.toml"
     spec.write_text(f"{WOOD_BERRY.read_text()}\n[target]\n{target}")
-    built = unbraid.build(spec, tmp_path)
+    design = designed_into(tmp_path, spec)
     figures = judge(spec, tmp_path, f"--limit=cross_coupling={most}", "--limit=overshoot=0.05")
     assert figures["faults"] == []
-    assert figures["peak_input"] <= (built.design.problem.target.u_max or [np.inf])[0]
-    assert unbraid.generate(unbraid.load_design(tmp_path / "design.json")).files == built.code.files
+    assert figures["peak_input"] <= (design.problem.target.u_max or [np.inf])[0]
+    assert (
+        unbraid.generate(unbraid.load_design(tmp_path / "design.json")).files
+        == unbraid.generate(design).files
+    )
 
 
 def test_prewarping_is_exact_at_its_frequency():
@@ -274,7 +278,7 @@ def test_with_single_floats_the_self_test_passes_or_says_why_not(limited, monkey
         assert capsys.readouterr().out == "The self-test passed.\n"
 
 
-def misra_findings(folder):
+def misra_findings(folder, files="*.c"):
     need_tool("cppcheck")
     command = ["cppcheck", "--addon=misra", "--enable=style", "--std=c99", "-q", "--template={file} {id}"]
     # It shows one finding per line, so those that are allowed must not hide others.
@@ -283,7 +287,7 @@ def misra_findings(folder):
     )
     command += [f"--suppress=misra-c2012-{rule}:*{ending}" for rule, ending in allowed]
     done = subprocess.run(
-        [*command, *(path.name for path in folder.glob("*.c"))], cwd=folder, capture_output=True, text=True
+        [*command, *(path.name for path in folder.glob(files))], cwd=folder, capture_output=True, text=True
     )
     return set(done.stderr.splitlines())
 
@@ -293,7 +297,7 @@ def test_misra_finds_only_the_listed_deviations(tmp_path, limited):
     assert misra_findings(tmp_path) == set()
     with (tmp_path / "wood_berry.c").open("a") as file:
         file.write("static int bad(int a) { if (a > 0) return 1; return 0; }")
-    assert any("15.5" in finding or "15.6" in finding for finding in misra_findings(tmp_path))
+    assert any("15.5" in found or "15.6" in found for found in misra_findings(tmp_path, "wood_berry.c"))
 
 
 def test_misra_with_a_schedule_and_manual_loops(tmp_path):

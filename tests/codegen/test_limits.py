@@ -1,5 +1,7 @@
 """Anti-windup and the reference governor, in closed loop."""
 
+import functools
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,6 +9,7 @@ from support import WOOD_BERRY, one_case
 
 import unbraid
 from unbraid.codegen.lowering.anti_windup import SCHEMES, scheme_named
+from unbraid.storage.designfile import design_json
 
 # Ogunnaike, Lemaire, Morari and Ray, AIChE Journal 29 (1983) 632.
 THREE = [
@@ -18,7 +21,13 @@ THREE = [
         "0.87*(11.61*s+1)*exp(-s)/((3.89*s+1)*(18.8*s+1))",
     ],
 ]
+ONE_INPUT_LIMITED = {"u_min": (-np.inf, -0.2), "u_max": (np.inf, 0.2)}
 UNSTABLE = [["1/(s-0.5)", "0.5/(s+1)"], ["0.4/(s+2)", "1/(s+0.5)"]]
+
+
+@functools.cache
+def column(**target):
+    return unbraid.design(WOOD_BERRY, **target)
 
 
 @pytest.mark.parametrize(
@@ -54,17 +63,17 @@ def test_steps_that_hit_the_limits_stay_decoupled(plant, limits, sizes, duration
 
 
 def test_small_steps_are_as_without_limits():
-    limited, free = (unbraid.design(WOOD_BERRY, **keys) for keys in ({"u_min": -2, "u_max": 2}, {}))
-    for name, case in unbraid.simulate(limited, duration=60).cases.items():
-        assert_allclose(case.u, unbraid.simulate(free, duration=60)[name].u, atol=2e-5)
+    limited, free = (unbraid.simulate(made, duration=60) for made in (column(u_min=-2, u_max=2), column()))
+    for name, case in limited.cases.items():
+        assert_allclose(case.u, free[name].u, atol=2e-5)
 
 
 @pytest.mark.parametrize("push", ["references", "disturbances"])
 def test_a_long_saturation_leaves_no_windup(push):
     limits, pulse = {"u_min": -0.2, "u_max": 0.2}, [5, {"step": -5, "at": 1000}]
     keys = {push: {"references": [pulse, 0], "disturbances": [pulse]}[push], "duration": 1400}
-    protected = one_case(unbraid.design(WOOD_BERRY, **limits), **keys)
-    wound_up = one_case(unbraid.design(WOOD_BERRY), **keys, **limits)
+    protected = one_case(column(**limits), **keys)
+    wound_up = one_case(column(), **keys, **limits)
     late = protected.t > 1200
     assert np.abs(protected.y[late]).max() < 0.01 < 0.5 < np.abs(wound_up.y[late]).max()
 
@@ -82,15 +91,21 @@ def test_a_load_that_saturates_an_unstable_plant_for_a_while():
     [
         {"u_max": 0.3},
         {"rate_max": 0.02},
-        {"u_min": [-np.inf, -0.2], "u_max": [np.inf, 0.2]},
+        ONE_INPUT_LIMITED,
         {"u_min": 0, "u_max": 1},
     ],
     ids=str,
 )
 def test_any_mix_of_limits_survives_storage(tmp_path, keys):
-    built = unbraid.build(unbraid.design(WOOD_BERRY, **keys), tmp_path)
-    assert built.simulation["r1"].final_error.max() < 2e-3
-    assert unbraid.generate(unbraid.load_design(tmp_path / "design.json")).files == built.code.files
+    design, path = column(**keys), tmp_path / "design.json"
+    assert unbraid.simulate(design)["r1"].final_error.max() < 2e-3
+    path.write_text(design_json(design), "utf-8")
+    assert unbraid.generate(unbraid.load_design(path)).files == unbraid.generate(design).files
+
+
+def test_a_build_takes_limits_that_are_infinite(tmp_path):
+    built = unbraid.build(column(**ONE_INPUT_LIMITED), tmp_path)
+    assert "Stable and decoupled" in built.report
 
 
 @pytest.mark.parametrize("method", ["multiloop", "inverted", "static"])

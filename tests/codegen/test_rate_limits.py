@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import ROOT, WOOD_BERRY, c_and_python, judge, one_case, shared
+from support import ROOT, WOOD_BERRY, c_and_python, designed_into, judge, one_case, shared
 
 import unbraid
 from unbraid.model.program import Kind
@@ -30,8 +30,8 @@ def rate_shares(case, design):
 @pytest.mark.parametrize(("name", "output", "most"), [("rate_limit", 0, 21), ("rate_limit_delayed", 1, 26)])
 def test_a_unit_step_takes_about_what_the_limits_need(tmp_path, name, output, most):
     spec = shared(f"cases/{name}.toml")
-    built = unbraid.build(spec, tmp_path)
-    assert built.simulation[f"r{output + 1}"].settling_time[output] < most
+    simulation = unbraid.simulate(designed_into(tmp_path, spec))
+    assert simulation[f"r{output + 1}"].settling_time[output] < most
     assert judge(spec, tmp_path)["faults"] == []
 
 

@@ -51,6 +51,26 @@ def outputs(block):
     return [block["pump_out"], block["valve_out"]]
 
 
+def test_a_block_in_double_precision_with_a_sensor_and_hostile_names(tmp_path):
+    """It comes first, since blark then has little left to read of the other blocks."""
+    hostile = json.dumps(HOSTILE)[1:-1]
+    extra = f"""inputs = ["θ{hostile}", "R"]\noutputs = ["1(*", "step"]\nsensor = [[1, 0], [0.5, 2]]
+    [design]\ntime_constant = 3\n[target]\nprecision = "float64"\nsample_time = 0.1"""
+    spec = plant_file(tmp_path, [["2/(5*s+1)", 0], ["1/(5*s+1)", "3/(3*s+1)"]], extra)
+    spec.write_text(f'name = "function{hostile}"\nsource = "{hostile}"\n{spec.read_text("utf-8")}', "utf-8")
+    design = unbraid.design(spec)
+    name = design.problem.identifier
+    text = unbraid.generate(design, tmp_path, st=True).files[f"{name}.st"]
+    assert blark_error(text) is None  # All of it, with its comments,
+    unseen_part(parse(text))  # so none of it is new.
+    check(design, tmp_path)
+    block = Library(text)[f"{name}_fb"]()
+    assert ports(block, "sp") + ports(block, "pv") == ["y1_1_sp", "step_sp", "sensor1_pv", "sensor2_pv"]
+    assert ports(block, "out") == ["theta_x_1_attribute_xhtm_out", "r_out"]
+    xml = etree.parse(tmp_path / f"{name}.plcopen.xml")
+    assert "]]></xhtml> <!-- &" in "".join(xml.find(".//{*}variable[@name='R_out']/..").itertext())
+
+
 def test_a_block_with_limits(tank, tmp_path):
     check(tank, tmp_path)
 
@@ -83,25 +103,6 @@ def test_a_loop_that_has_lost_its_sensor_returns_by_way_of_manual(operated):
     block(pump_manual=False)
     assert (block["pump_auto"], block["status"]) == (True, 0)
     assert block["pump_out"] == pytest.approx(4, abs=0.2)  # What its rate limit allows in a sample.
-
-
-def test_a_block_in_double_precision_with_a_sensor_and_hostile_names(tmp_path):
-    hostile = json.dumps(HOSTILE)[1:-1]
-    extra = f"""inputs = ["θ{hostile}", "R"]\noutputs = ["1(*", "step"]\nsensor = [[1, 0], [0.5, 2]]
-    [design]\ntime_constant = 3\n[target]\nprecision = "float64"\nsample_time = 0.1"""
-    spec = plant_file(tmp_path, [["2/(5*s+1)", 0], ["1/(5*s+1)", "3/(3*s+1)"]], extra)
-    spec.write_text(f'name = "function{hostile}"\nsource = "{hostile}"\n{spec.read_text("utf-8")}', "utf-8")
-    design = unbraid.design(spec)
-    name = design.problem.identifier
-    text = unbraid.generate(design, tmp_path, st=True).files[f"{name}.st"]
-    assert blark_error(text) is None  # All of it, with its comments,
-    unseen_part(parse(text))  # so none of it is new.
-    check(design, tmp_path)
-    block = Library(text)[f"{name}_fb"]()
-    assert ports(block, "sp") + ports(block, "pv") == ["y1_1_sp", "step_sp", "sensor1_pv", "sensor2_pv"]
-    assert ports(block, "out") == ["theta_x_1_attribute_xhtm_out", "r_out"]
-    xml = etree.parse(tmp_path / f"{name}.plcopen.xml")
-    assert "]]></xhtml> <!-- &" in "".join(xml.find(".//{*}variable[@name='R_out']/..").itertext())
 
 
 NAMES = st.text("aA2_ *(é温θ\n", max_size=30) | st.sampled_from(

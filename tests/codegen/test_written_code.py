@@ -53,7 +53,8 @@ def test_code_that_would_always_hold_is_refused():
 def test_the_hash_changes_with_whatever_changes_the_code():
     problem = unbraid.Problem("2*exp(-s)/(5*s+1)", name="tank")
     changes = [{}, {"time_unit": "min"}, {"name": "vat"}, {"y0": [3]}, {"input_units": ["kg"]}, {}]
-    designs = [unbraid.design(dataclasses.replace(problem, **keys), sample_time=0.1) for keys in changes]
+    untuned = {"dof": 1, "time_constant": 2, "sample_time": 0.1}
+    designs = [unbraid.design(dataclasses.replace(problem, **keys), **untuned) for keys in changes]
     headers = [next(iter(unbraid.generate(design).files.values())) for design in designs]
     hashes = [re.search(r'_DESIGN "([0-9a-f]{16})"', header)[1] for header in headers]
     assert "SAMPLE_SECONDS 0.1\n" in headers[0]
