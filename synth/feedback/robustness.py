@@ -38,7 +38,17 @@ ASSUMED_SAMPLE = 0.03
 # The options that choose the decoupler. They reach a tuning only through its speeds and its response.
 DECOUPLER_OPTIONS = ("method", "structure", "dof", "pade", "time_constant")
 # The settings of the target that reach a tuning only through its speeds and its limits on noise, if at all.
-NOT_TUNED_FOR = ("precision", "discretization", "prewarp", "u_min", "u_max", "rate_max", "y_max")
+NOT_TUNED_FOR = (
+    "precision",
+    "discretization",
+    "prewarp",
+    "u_min",
+    "u_max",
+    "rate_max",
+    "y_max",
+    "manual",
+    "tracking",
+)
 
 
 @dataclass(frozen=True, order=True)
