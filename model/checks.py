@@ -64,7 +64,7 @@ def per_signal(
 
 def input_limits(owner: Any, count: int) -> Array:
     """Rows of the owner's u_min, u_max and rate_max, infinite where there is none."""
-    limits = np.outer([-1, 1, 1], np.full(count, np.inf))
+    limits = np.array([[-np.inf] * count, [np.inf] * count, [np.inf] * count])
     for row, key, above in zip(limits, ("u_min", "u_max", "rate_max"), (None, None, 0), strict=True):
         if (given := getattr(owner, key)) is not None:
             # An infinite limit stands for none, so that some inputs can go without.

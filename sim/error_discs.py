@@ -11,7 +11,7 @@ import numpy as np
 from unbraid.model.exact.rational import roots, to_float
 from unbraid.model.lti.delays import split_samples
 from unbraid.model.lti.family import Family, Term
-from unbraid.model.lti.matrices import Array, evened, reach, rest_point
+from unbraid.model.lti.matrices import TINY, Array, evened, reach, rest_point
 from unbraid.model.lti.response import Resolvent
 from unbraid.model.lti.system import System
 
@@ -143,7 +143,7 @@ class EntryDiscs:
         along, across = offsets.real + errors, offsets.imag
         near = np.clip(0, along[:-1], along[1:])
         far = np.maximum(-along[:-1], along[1:])
-        least, most = (np.log(np.maximum(np.hypot(part, across), 1e-300)) for part in (near, far))
+        least, most = (np.log(np.maximum(np.hypot(part, across), TINY)) for part in (near, far))
         angles = np.arctan2(across, along)
         first, last = np.minimum(angles[:-1], angles[1:]), np.maximum(angles[:-1], angles[1:])
         up, down = self._powers.clip(min=0), self._powers.clip(max=0)

@@ -19,7 +19,7 @@ from unbraid.codegen.rig_sources import cortex_adaptor, host_adaptor
 from unbraid.deploy.selection import check_again
 from unbraid.model.checks import one_of, real_number, whole_number
 from unbraid.model.errors import InputError, RigError
-from unbraid.model.lti.matrices import Array
+from unbraid.model.lti.matrices import TINY, Array
 from unbraid.model.showing.display import Shown
 from unbraid.model.showing.progress import counted, stage
 from unbraid.results.design import Design
@@ -397,7 +397,7 @@ def _difference(runs: _Runs, reference: _Runs, rest: Array) -> tuple[float, floa
     found = [(0.0, 0.0, "")]
     common = [name for name in runs.inputs if name in reference.inputs]
     moves = (
-        np.nan_to_num(np.abs(np.vstack(list(reference.inputs.values())) - rest)).max(axis=0).clip(min=1e-300)
+        np.nan_to_num(np.abs(np.vstack(list(reference.inputs.values())) - rest)).max(axis=0).clip(min=TINY)
     )
     for name in common:
         u, right = runs.inputs[name], reference.inputs[name][: len(runs.inputs[name])]

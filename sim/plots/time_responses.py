@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from unbraid.model.lti.matrices import Array
+from unbraid.model.lti.matrices import TINY, Array
 from unbraid.model.problem import Problem
 from unbraid.model.showing.figures import panels, printable, styled
 from unbraid.sim.plots.protocols import Response, Responses, Signals
@@ -172,6 +172,6 @@ def _shown_rows(case: Response) -> int:
         return len(case.t)
     signals = np.hstack([case.y, case.u])
     moves = np.abs(signals - case._rest).max(axis=0)
-    away = np.abs(signals - signals[-1]) > STOPPED * moves.clip(min=1e-300)
+    away = np.abs(signals - signals[-1]) > STOPPED * moves.clip(min=TINY)
     away[:, : case.y.shape[1]] &= case.peak_error > MINOR_OUTPUT * case.peak_error.max()
     return int(1.3 * np.flatnonzero(away.any(axis=1)).max(initial=len(case.t) // 20)) + 2
