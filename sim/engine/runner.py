@@ -2,7 +2,7 @@
 
 import ctypes
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -56,8 +56,8 @@ class Bus:
     def __init__(self) -> None:
         self.start: list[float] = []
 
-    def places(self, levels: Array) -> list[int]:
-        self.start += levels.tolist()
+    def places(self, levels: Array | Sequence[float]) -> list[int]:
+        self.start.extend(levels)
         return list(range(len(self.start) - len(levels), len(self.start)))
 
 
@@ -157,7 +157,7 @@ class _Runs:
     def __init__(self, circuit: Circuit, steps: int, stride: int) -> None:
         self.circuit, self.stride = circuit, stride
         self.kept = [*circuit.y, *circuit.u, *circuit.watched]  # The kernel treats the watched as inputs.
-        self.buses = np.array([circuit.bus.start]).repeat(circuit.runs, axis=0)
+        self.buses = np.array([circuit.bus.start], float).repeat(circuit.runs, axis=0)
         for place, levels in circuit.starts.items():
             self.buses[:, place] = levels
         self.tallies = np.zeros((circuit.runs, len(self.kept)), tallies.TALLY)

@@ -14,7 +14,8 @@ from unbraid.model.selection import part_of
 from unbraid.sim.engine.jit import compiled
 from unbraid.sim.engine.runner import Circuit
 from unbraid.sim.scenarios.factors import with_factors
-from unbraid.sim.scenarios.setup import Setup, plant_program
+from unbraid.sim.scenarios.plant_programs import plant_program
+from unbraid.sim.scenarios.setup import Setup
 
 
 def with_other_outputs(setup: Setup, circuit: Circuit) -> tuple[tuple[str, ...], Circuit]:

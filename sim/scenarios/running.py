@@ -9,6 +9,7 @@ from unbraid.sim.engine.runner import run
 from unbraid.sim.scenarios.other_outputs import with_other_outputs
 from unbraid.sim.scenarios.plan import MAX_STEPS, UNIT_STEPS, Plan
 from unbraid.sim.scenarios.results import Case
+from unbraid.sim.scenarios.wiring import circuit_of
 
 # The rows that a case keeps, which bound its memory. The measures count every step all the same.
 UNIT_STEP_ROWS, MAX_ROWS = 20_000, 1_000_000
@@ -34,7 +35,7 @@ def traced_case(
 ) -> tuple[Case, BaseException | None]:
     """If a block raises an error, the case has the rows before it."""
     rows = UNIT_STEP_ROWS if plan.setup.scenario.name == UNIT_STEPS else rows
-    circuit = plan.setup.circuit(plan.signals, step, lead_in=plan.lead_in)
+    circuit = circuit_of(plan.setup, plan.signals, step, lead_in=plan.lead_in)
     names, circuit = with_other_outputs(plan.setup, circuit)
     trace = run(circuit, steps, rows)
     kept = slice(int(np.isfinite(trace.u[0, :, 0]).sum()) if trace.error else None)

@@ -1,9 +1,9 @@
-"""A loop in a scenario: its true plant, its stability, and the circuit that simulates it."""
+"""A loop in a scenario: its true plant, its limits, and its stability."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,27 +13,18 @@ from unbraid.model.errors import InputError, UnsupportedError
 from unbraid.model.io.convert import convert
 from unbraid.model.lti import loop as loops
 from unbraid.model.lti.matrices import Array
-from unbraid.model.lti.sampling import as_measured, sample
+from unbraid.model.lti.sampling import as_measured
 from unbraid.model.lti.stability import is_stable, rates
 from unbraid.model.lti.system import System
 from unbraid.model.nonlinear import NonlinearPlant
 from unbraid.model.problem import Problem
 from unbraid.model.problem.scenarios import scenario_events, sensor_errors
-from unbraid.model.program import Program
 from unbraid.model.scenario import EVENTS, Scenario
-from unbraid.model.schedule.grid import Point
-from unbraid.model.schedule.moving_plant import moving_plant
-from unbraid.model.section import program_of
-from unbraid.model.signals import Signal, add_values
-from unbraid.sim.engine import continuous, devices
-from unbraid.sim.engine.jit import compiled
-from unbraid.sim.engine.runner import Bus, Circuit, python_block
-from unbraid.sim.engine.stack import Stack
+from unbraid.model.signals import Signal
 from unbraid.sim.loops import SAME_TIME, Loop
 from unbraid.sim.scenarios.course import Course
 from unbraid.sim.scenarios.factors import changes_plant_alone, true_parameters, with_factors
-from unbraid.sim.scenarios.operator import Operator, hands
-from unbraid.sim.scenarios.table import SignalTable
+from unbraid.sim.scenarios.operator import Operator
 
 Levels = tuple[float, ...]
 Signals = tuple[Sequence[Signal], Sequence[Signal]]  # The references, and the disturbances.
@@ -177,13 +168,13 @@ class Setup:
             or self.nonlinear
             or self.plant_moves
             or self.operator.events
-            or self._sensor_errors[1].any()
+            or self.sensor_errors[1].any()
         )
 
     @property
     def is_noisy(self) -> bool:
         """Whether the measurements have noise or steps."""
-        return any(errors.any() for errors in self._sensor_errors)
+        return any(errors.any() for errors in self.sensor_errors)
 
     @cached_property
     def process(self) -> System:
@@ -241,215 +232,43 @@ class Setup:
             raise InputError("A discrete plant has nothing between its samples. Leave out the step.")
         return count
 
-    def circuit(
-        self,
-        signals: Signals,
-        step: float,
-        plants: Program | None = None,
-        runs: int = 1,
-        lead_in: LeadIn | None = None,
-    ) -> Circuit:
-        """`plants` is a batch that takes the place of the true plant, or if `is_exact` of the loop."""
-        if lead_in:
-            early = -(lead_in.time + self.sample_time + step)  # The lead-in is rounded up to whole samples.
-            before: list[Signal] = [({"step": level, "at": early},) for level in lead_in.levels]
-            signals = [a + b for a, b in zip(before, signals[0], strict=True)], signals[1]
-        circuit = self._wired(signals, step, plants, runs)
-        samples = math.ceil(lead_in.time / (step * circuit.substeps)) if lead_in else 0
-        if self._told and self.sample_time and self.loop.program.is_started:
-            samples = max(samples, 1)  # Else a step at t = 0 would pass for the disturbance at rest.
-        return replace(
-            circuit,
-            lead_in=samples * circuit.substeps,
-            scales=lambda: self.loop._scales,
-            least_move=self.least_move(signals),
-        )
-
     def least_move(self, signals: Signals, gains: Array | None = None) -> float | Array:
         """What a feedforward leaves of a step may be round-off, which is no measure for its settling.
 
         A batch gives the `gains` of Gd by run, at the frequency of the slowest response.
         """
-        if not (self._told and (load := self.truth.disturbance)):
+        if not (self.told and (load := self.truth.disturbance)):
             return 0.0
         sizes = [
-            max((abs(term.get("step", 0)) for term in signals[1][k]), default=0) for k in self._told.values()
+            max((abs(term.get("step", 0)) for term in signals[1][k]), default=0) for k in self.told.values()
         ]
         if gains is None:
             gains = np.abs(load.frequency_response(1 / max(self.loop._response_times)))
-        effects = gains[..., list(self._told.values())] @ sizes
+        effects = gains[..., list(self.told.values())] @ sizes
         least = effects.min(axis=-1, where=effects > 0, initial=np.inf)
         return CANCELLED_SHARE * np.where(effects.any(axis=-1), least, 0.0)
 
-    def _wired(self, signals: Signals, step: float, plants: Program | None, runs: int) -> Circuit:
-        y0, z0, u0 = self.loop.problem.operating_point
-        noise, resolutions = self._sensor_errors
-        bus = Bus()
-        substeps, noisy = self.substeps(step), bool(noise.any())
-        r, d, n = (bus.places(at) for at in (y0, np.zeros(len(self.used)), np.zeros(len(z0) if noisy else 0)))
-        if self.is_exact:
-            given = r + d + n + bus.places(np.zeros(2 * len(r + d + n)))
-            y, u = bus.places(y0), bus.places(u0)
-            table = self._table(signals, step, 1, [(side, side, 0) for side in continuous.SIDES])
-            return Circuit(
-                blocks=[compiled(plants or self._program(step), given, y + u, runs)],
-                bus=bus,
-                y=y,
-                u=u,
-                watched=bus.places(np.array(self.course.start if self.course else [])),
-                table=table,
-                step=step,
-                runs=runs,
-            )
-        # More given signals: what the controller is told at each sample, and the plant's parameters.
-        course = self.course or Course((), {}, {})
-        told = bus.places(self.loop.problem.measured_levels[list(self._told)])
-        measured, true = (bus.places(np.array(course.start)[list(course.signals)]) for _ in range(2))
-        done = {key: bus.places(np.zeros(count)) for key, count in self.operator.vectors.items()}
-        y, z, u = bus.places(y0), bus.places(z0), bus.places(u0)
-        sensed, limited = noisy or resolutions.any(), np.isfinite(self.limits).any() or "stuck" in done
-        read = bus.places(z0) if sensed else z
-        asked = bus.places(u0) if limited else u
-        p, p_true = bus.places(np.array(course.start)), bus.places(np.array(course.start))
-        for k, seen, acting in zip(course.signals, measured, true, strict=True):
-            p[k], p_true[k] = seen, acting
-        for k, output in course.outputs.items():
-            p[k], p_true[k] = (y if self.truth.sensor else read)[output], y[output]
-        if self.nonlinear:
-            blocks = [python_block(self._nonlinear_step(step, u + d, y), len(bus.start))]
-            sensor = self.truth.sensor or System.gain(np.eye(len(y)), dt=step)
-            sensor = sensor if sensor.dt else sample(sensor, step, method="tustin")
-            blocks.append(compiled(program_of(sensor, y0, z0), y, z))
-        else:
-            blocks = [compiled(plants or self._program(step), u + d + p_true, y + z, runs)]
-        sampled = [compiled(devices.sensors(resolutions, noisy), z + n, read, runs)] if sensed else []
-        program = self.loop.program if self.sample_time else self.loop._sampled_at(step)
-        if self._told and not self.sample_time:
-            raise InputError(
-                "With continuous, the feedforward runs on a linear plant with exact sensors only."
-            )
-        if "manual" in done:
-            given, done["value"] = done["valued"] + done["value"] + asked, bus.places(u0)
-            sampled.append(compiled(hands(len(u)), given, done["value"], runs))
-        # The actuators come after the controller, so u is still what they got in the last step.
-        vectors = done | {"p": p, "tracked": bus.places(np.ones(1)), "actual": u}
-        moving = {key: dict(enumerate(places)) for key, places in vectors.items()}
-        given = r + read + _settings(program, bus, moving | {"d": dict(zip(self._told, told, strict=True))})
-        if self.loop._plug:
-            sampled.append(self.loop._plug(given, asked, self.loop._start))
-        else:
-            sampled.append(compiled(program, given, asked, runs))
-        blocks += [replace(block, every_step=False) for block in sampled]
-        if limited:
-            actuators = devices.actuators(tuple(zip(*self.limits, u0, strict=True)), step, "stuck" in done)
-            blocks.append(compiled(actuators, asked + done.get("stuck", []), u, runs))
-        # The plant comes first, and catches up on the step that has just passed.
-        table = self._table(
-            signals, step, substeps, [("after", "after" if self.truth.plant.dt else "mean", 1)]
-        )
-        if told or course.signals or done:
-            table = partial(self._with_settings, table, [signals[1][k] for k in self._told.values()], step)
-        return Circuit(
-            blocks=blocks, bus=bus, y=y, u=u, watched=p, table=table, step=step, substeps=substeps, runs=runs
-        )
-
     @cached_property
-    def _told(self) -> dict[int, int]:
+    def told(self) -> dict[int, int]:
         """The numbers of the used disturbances that are measured, by their numbers among those."""
         columns = self.loop.problem.measured_columns if self.loop._feedforward else []
         return {k: column for k, column in enumerate(columns) if column in self.used}
 
-    def _with_settings(
-        self, table: Callable[[int, int], Array], told: list[Signal], step: float, first: int, steps: int
-    ) -> Array:
-        rows = np.outer(self.loop.problem.measured_levels[list(self._told)], np.ones(steps))
-        for row, terms in zip(rows, told, strict=True):
-            add_values(row, terms, first, step)
-        course = self.course or Course((), {}, {})
-        side = "after" if self.truth.plant.dt else "mean"
-        signals = table(first, steps)
-        return np.vstack(
-            [
-                np.broadcast_to(signals, (len(signals), steps)),
-                rows,
-                course.rows(first, steps, step, "after"),
-                course.rows(first - 1, steps, step, side),
-                self.operator.rows(first, steps, step),
-            ]
-        )
-
     @cached_property
-    def _sensor_errors(self) -> tuple[Array, Array]:
+    def sensor_errors(self) -> tuple[Array, Array]:
+        """The noise and the resolution of each measurement."""
         return sensor_errors(self.scenario, self.loop.problem.measured_plant.shape[0])
-
-    def _program(self, step: float) -> Program:
-        y0, z0, u0 = self.loop.problem.operating_point
-        if not self.is_exact:
-            levels = (*u0, *[0.0] * len(self.used)), (*y0, *z0)
-            return (
-                _moving_program(self, step, *levels)
-                if self.plant_moves
-                else plant_program(self.process, step, *levels)
-            )
-        noisy = bool(self._sensor_errors[0].any())
-        return continuous.loop_program(
-            Stack.of(self.process), Stack.of(self.exact_controller), step, noisy, self.limits, (y0, u0)
-        )
 
     @cached_property
     def exact_controller(self) -> System:
         """The continuous controller from [r; z], and from the used disturbances if it is told any."""
         controller, p = self.loop.controller, self.loop.problem.plant.shape[0]
-        if self._told and (forward := self.loop._feedforward):
+        if self.told and (forward := self.loop._feedforward):
             picks = np.equal.outer(self.loop.problem.measured_columns, self.used) * 1.0
             controller = loops.with_feedforward(
                 controller, forward.mapped(np.eye(forward.shape[0]), picks), p
             )
         return controller
-
-    def _nonlinear_step(self, step: float, inputs: list[int], outputs: list[int]) -> Callable[[Array], None]:
-        assert self.nonlinear
-        plant, problem = self.nonlinear, self.loop.problem
-        advance = devices.motion(plant, step, self.scenario.computation_delay, self.used)
-        # A controller with no operating point works on deviations from the plant's.
-        before = np.r_[plant.u0[: len(plant.inputs)] * (problem.u0 is None), np.zeros(len(self.used))]
-        after = plant.y0 * (problem.y0 is None)
-
-        def move(bus: Array) -> None:
-            bus[outputs] = advance(bus[inputs] + before) - after
-
-        return move
-
-    def _table(
-        self, signals: Signals, step: float, substeps: int, sides: list[tuple[str, str, int]]
-    ) -> Callable[[int, int], Array]:
-        """Each of `sides` has the side of the references, that of the disturbances, and their lag."""
-        references, loads = signals[0], [signals[1][k] for k in self.used]
-        noise, y0 = self._sensor_errors[0], self.loop.problem.operating_point[0]
-        return SignalTable(y0, references, loads, noise, self.scenario.seed, step, substeps, sides)
-
-
-def _settings(program: Program, bus: Bus, moving: dict[str, dict[int, int]]) -> list[int]:
-    """The places of a program's settings. Those that `moving` does not have stay as the program has them."""
-    places = []
-    for vector, positions in program.settings.items():
-        still = bus.places(np.array([program.values[k].numbers[0] for k in positions]))
-        places += [moving.get(vector, {}).get(k, place) for k, place in enumerate(still)]
-    return places
-
-
-@lru_cache(maxsize=16)
-def _moving_program(setup: Setup, step: float, before: Levels, after: Levels) -> Program:
-    whole, course = setup.whole_loop, setup.course
-    assert course
-
-    def process_at(point: Point) -> System:
-        return replace(setup, loop=whole._at(point)).process
-
-    ranges = course.ranges(whole.problem, setup.scenario.duration)
-    return moving_plant(
-        whole.problem, process_at, ranges, course.start, step, (np.array(before), np.array(after))
-    )
 
 
 # Systems are immutable, so a second run on the same plant need not sample it again.
@@ -462,8 +281,3 @@ def _process(whole: System, inputs: int, used: tuple[int, ...], pade: int | None
     system = whole.mapped(np.eye(whole.shape[0]), np.eye(whole.shape[1])[:, columns])
     system = system.pade(pade) if pade else system
     return system * System.delay([late] * inputs + [0] * len(used), dt=dt) if late else system
-
-
-@lru_cache(maxsize=16)
-def plant_program(process: System, step: float, before: Levels, after: Levels) -> Program:
-    return program_of(as_measured(process.pruned(), step), np.array(before), np.array(after), ahead=True)

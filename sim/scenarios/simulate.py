@@ -52,7 +52,7 @@ def _case(plan: Plan) -> Case:
 
 def _refined(plan: Plan, case: Case) -> Case:
     """Halve the step of a continuous loop until that changes little."""
-    if plan.setup._sensor_errors[0].any():
+    if plan.setup.sensor_errors[0].any():
         remark = (
             f"The noise is drawn anew at each step of {case.grid[0]:g}. Give a step to fix its bandwidth."
         )

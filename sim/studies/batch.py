@@ -14,6 +14,7 @@ from unbraid.sim.engine.runner import Circuit
 from unbraid.sim.engine.stack import Stack, in_series, summed, wired
 from unbraid.sim.scenarios.plan import Plan
 from unbraid.sim.scenarios.setup import Setup, has_growing_pole
+from unbraid.sim.scenarios.wiring import circuit_of
 from unbraid.sim.studies.batch_moving import Motion
 from unbraid.sim.studies.batch_schedule import Points
 from unbraid.sim.studies.held import Held
@@ -156,8 +157,8 @@ class Runs:
         if step not in self._programs:
             self._programs[step] = self._program(step)
         setup = self.points.at_rest(setup) if self.points else setup
-        circuit = setup.circuit(
-            plan.signals, step, self._programs[step], len(self.plants.models), plan.lead_in
+        circuit = circuit_of(
+            setup, plan.signals, step, self._programs[step], len(self.plants.models), plan.lead_in
         )
         if setup.loop._feedforward and (load := self.built.load) and load.runs > 1:
             gains = np.abs(load.frequency_response(1 / max(setup.loop._response_times)))

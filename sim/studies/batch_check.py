@@ -14,6 +14,7 @@ from unbraid.model.lti.stability import lasting
 from unbraid.sim.engine.runner import run
 from unbraid.sim.scenarios.plan import Plan
 from unbraid.sim.scenarios.setup import Setup
+from unbraid.sim.scenarios.wiring import circuit_of
 from unbraid.sim.studies.batch import Batch, Runs
 from unbraid.sim.studies.batch_moving import Motion
 from unbraid.sim.studies.models.shared_poles import growing
@@ -117,7 +118,7 @@ def _runs_alike(batch: Batch, member: Setup, cases: Cases) -> bool:
     for plan, step, steps in cases:
         circuits = (
             runs.circuit(batch.setup, plan, step),
-            member.circuit(plan.signals, step, lead_in=plan.lead_in),
+            circuit_of(member, plan.signals, step, lead_in=plan.lead_in),
         )
         y, alone = (run(circuit, steps, COMPARED_ROWS).y[0] for circuit in circuits)
         y = y if runs.output_shifts is None else y + runs.output_shifts

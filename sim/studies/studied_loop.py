@@ -19,6 +19,7 @@ from unbraid.sim.scenarios.factors import actuator_names, with_actuator_gains
 from unbraid.sim.scenarios.plan import Plan
 from unbraid.sim.scenarios.running import until_settled
 from unbraid.sim.scenarios.setup import Setup
+from unbraid.sim.scenarios.wiring import circuit_of
 from unbraid.sim.studies.batch import Batch, Runs
 from unbraid.sim.studies.batch_check import batch_of
 from unbraid.sim.studies.batch_stability import Verdicts, longest_delays
@@ -269,7 +270,7 @@ class StudiedLoop:
 
 
 def _alone(setup: Setup, plan: Plan, step: float) -> Circuit:
-    return setup.circuit(plan.signals, step, lead_in=plan.lead_in)
+    return circuit_of(setup, plan.signals, step, lead_in=plan.lead_in)
 
 
 def _horizon(plan: Plan) -> float:
