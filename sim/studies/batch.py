@@ -1,6 +1,6 @@
 """Makes the loops of many runs at once, and the circuits that step them together."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -20,12 +20,11 @@ from unbraid.sim.studies.batch_schedule import Points
 from unbraid.sim.studies.held import Held
 from unbraid.sim.studies.models.shared_poles import growing, without_copies
 from unbraid.sim.studies.models.true_models import TrueModels, Truth
-from unbraid.sim.studies.paths import Paths
 from unbraid.sim.studies.variation import Plants
 
 
 class Built(NamedTuple):
-    """The systems of some runs. Those whose numbers are not `usable` hold the last run's in their place."""
+    """The systems of some runs. Those whose numbers are not `usable` hold another run's in their place."""
 
     loop: Stack  # From u to z, with the computation delay.
     process: Stack  # From [u; the used disturbances] to [y; z].
@@ -71,11 +70,11 @@ class Batch:
         usable = np.ones(len(plants.models), bool)
         for part in filter(None, truth):
             usable &= _is_usable(part)
-        if not usable.all():
-            rows = np.where(usable, np.arange(len(usable)), usable.size - 1 - usable[::-1].argmax())
-            truth = Truth(truth.plant.part(rows), *(_part(one, rows) for one in truth[1:]))
         if not usable.any():
             return Built(truth.plant, truth.plant, None, usable).part(slice(-1))
+        if not usable.all():
+            rows = np.where(usable, np.arange(len(usable)), np.flatnonzero(usable)[-1])
+            truth = Truth(truth.plant.part(rows), *(_part(one, rows) for one in truth[1:]))
         plant, sensor, load = truth
         (p, m), scenario, used = plant.shape, self.setup.scenario, self.setup.used
         late = np.array([[scenario.computation_delay] * m + [0.0] * len(used)])
@@ -99,10 +98,6 @@ class Batch:
             # A pole of Gd that grows is held only as the plant's own.
             counts = (np.isfinite(growing(one.A[taken], one.dt)).sum(axis=1) for one in built[:2])
             taken[taken] = np.equal(*counts)
-        if self.setup.sample_time and not built.process.delays.all() and taken.any():
-            # Without its delay between states, a run by itself would be sampled exactly.
-            paths = Paths.of(built.process.part(taken))
-            taken[taken] = paths.times[:, paths.between_states].all(axis=1)
         return taken
 
     @cached_property
@@ -119,6 +114,18 @@ class Runs:
     plants: Plants
     built: Built
     _programs: dict[float, Program] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, batch: Batch, plants: Plants) -> Iterator[tuple[Array, "Runs"]]:
+        """With their numbers, in groups that have the same delays: one of zero must not be interpolated."""
+        built = batch.built(plants)
+        left, is_zero = batch.takes(plants, built), built.process.delays == 0
+        while left.any():
+            alike = left & (is_zero == is_zero[left.argmax()]).all(axis=1)
+            own = cls(batch, plants, built).part(alike)
+            loop, process = (stack.without_idle_delays() for stack in own.built[:2])
+            yield np.flatnonzero(alike), replace(own, built=own.built._replace(loop=loop, process=process))
+            left &= ~alike
 
     @cached_property
     def points(self) -> Points | None:

@@ -93,7 +93,7 @@ class StudiedLoop:
         if not (batch := self.batch):
             return None
         dt, points = self.setup.sample_time, batch.points(batch.nominal)
-        nominal = Held.of(batch.built(batch.nominal).loop, dt)
+        nominal = Held.of(batch.built(batch.nominal).loop.without_idle_delays(), dt)
         slowest = Held.of(batch.built(self.ends._replace(factors=self.ends.factors[[1, 1]])).loop, dt)
         longest = max(longest_delays(held, self.setup).max() for held in (nominal, slowest))
         own = points.feedbacks() if points else None
@@ -196,38 +196,34 @@ class StudiedLoop:
             own = plants.part(runs)
             if model:
                 own = each.ends.part(np.zeros(len(runs), int))._replace(actuators=own.actuators)
-            together, found = each._together(own, traced[runs]) if each.batch else (runs < 0, {})
-            if together.any():
-                parts.append((runs[together], found))
-            if len(alone := runs[~together]):
+            is_left = np.ones(len(runs), bool)
+            for numbers, alike in Runs.of(each.batch, own) if each.batch else ():
+                kept, found = each._together(alike, traced[runs[numbers]])
+                if kept.any():
+                    is_left[numbers[kept]] = False
+                    parts.append((runs[numbers[kept]], found))
+            if len(alone := runs[is_left]):
                 setups = self.members(plants.part(alone))
                 stable = np.array([bool(member.stable) for member in setups])
                 parts.append((alone, self._simulated(setups, _alone, stable, traced[alone])))
         return parts[0][1] if len(parts) == 1 else merged(parts, traced)
 
-    def _together(self, plants: Plants, traced: Array) -> tuple[Array, dict[str, Outcome]]:
-        """The mask of the runs that the batch takes, and their outcomes."""
-        assert self.batch
+    def _together(self, runs: Runs, traced: Array) -> tuple[Array, dict[str, Outcome]]:
+        """The mask of the runs that stay in the batch, and their outcomes."""
         assert self.verdicts
-        built = self.batch.built(plants)
-        if not (taken := self.batch.takes(plants, built)).any():
-            return taken, {}
-        runs = Runs(self.batch, plants, built).part(taken)
-        held = Held.of(runs.built.loop, self.setup.sample_time)
-        stable, undecided = self.verdicts(held, runs.feedbacks)
+        stable, undecided = self.verdicts(Held.of(runs.built.loop, self.setup.sample_time), runs.feedbacks)
         kept = runs.follow_course()
-        if self.batch.names and not stable.all():
+        if runs.batch.names and not stable.all():
             kept[~stable] &= ~self._may_hide_poles(runs.built.loop.part(~stable))
-        taken[taken] = kept
         if not kept.any():
-            return taken, {}
-        runs, stable, undecided = runs.part(kept), stable[kept], undecided[kept]
+            return kept, {}
+        runs, stable, undecided, traced = runs.part(kept), stable[kept], undecided[kept], traced[kept]
         stable[undecided] = [bool(member.stable) for member in self.members(runs.plants.part(undecided))]
-        found = self._simulated([self.setup], runs.circuit, stable, traced[taken])
+        found = self._simulated([self.setup], runs.circuit, stable, traced)
         if (shifts := runs.output_shifts) is not None:
             for outcome in found.values():
-                outcome.y[:] += shifts[traced[taken], None]
-        return taken, found
+                outcome.y[:] += shifts[traced, None]
+        return kept, found
 
     def _may_hide_poles(self, plants: Stack) -> Array:
         """Mask of the runs that may have a pole which does not decay, and which the exact model is rid of.

@@ -149,6 +149,15 @@ KINDS = {
     "late outputs": lambda _: (pi(LATE_OUTPUTS, 0.25), {}, WIDE),
     "shared integrator": lambda _: (pi(Problem(LEVEL, uncertainty=Uncertainty(**WIDE)), 0.25), {}, {}),
     "discrete": lambda _: (discrete(IN_Z, uncertainty=Uncertainty(**WIDE)), {}, {}),
+    "delays of zero": lambda _: (pi(named()), {}, {"grid": {"delay": [0, 0.1, 1]}, "runs": None}),
+    "sensor's delay of zero": lambda _: (
+        pi(Problem(FLOWING, parameters=VALUES, sensor="diag([exp(-L*s)/(s+1), 1])"), 0.25, "0.2 + 0.1/s"),
+        {},
+        {"parameters": {"L": [0, 0.1, 0.25, 9]}, "runs": None},
+    ),
+}
+# These take longer to build one by one, and get fewer runs.
+FURTHER_KINDS = {
     "slow, late sensor": lambda _: (pi(named(**SLOW_SENSOR), 0.25), {"computation_delay": 0.1}, WIDE),
     "named slow, late sensor": lambda _: (pi(named(**SLOW_SENSOR), 0.25), {}, {"parameters": SPREADS}),
     "continuous, slow, late sensor": lambda _: (pi(named(**SLOW_SENSOR)), {"computation_delay": 0.1}, WIDE),
@@ -202,11 +211,13 @@ def both_ways(monkeypatch, loop, scenario, **keys):
     return found
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", KINDS | FURTHER_KINDS)
 def test_a_batch_agrees_with_its_runs(kind, monkeypatch, tmp_path):
-    loop, more, keys = KINDS[kind](tmp_path)
+    loop, more, keys = (KINDS | FURTHER_KINDS)[kind](tmp_path)
     given = {"references": [1, 0], "disturbances": {"d1": 0.3}, "duration": 20, "step": 0.25}
-    found = both_ways(monkeypatch, loop, Scenario(**given | more), **{"runs": 12} | keys)
+    found = both_ways(
+        monkeypatch, loop, Scenario(**given | more), **{"runs": 12 if kind in KINDS else 5} | keys
+    )
     assert found._studied[0][0].is_batched
     assert found.stable.any()
 
