@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from unbraid.model.errors import InputError
 from unbraid.model.lti import matrices
-from unbraid.model.lti.delays import split_samples
+from unbraid.model.lti.delays import delay_gains
 from unbraid.model.lti.matrices import Array
 from unbraid.model.lti.system import System
 
@@ -123,14 +123,10 @@ class Stack:
     def response(self, point: complex) -> Array:
         """The transfer matrix of each run, at a value of s or z."""
         n, (p, m) = self.order, self.shape
-        if self.dt:
-            whole, fraction = split_samples(self.delays / self.dt)
-            late = (1 - fraction + fraction / point) / point**whole
-        else:
-            late = np.exp(-point * self.delays)
+        late = delay_gains(self.delays.ravel(), self.dt, np.array([point])).reshape(self.delays.shape)
         M = self.M * np.hstack([np.ones((self.runs, n + m)), late])[:, None]
         inner, outer = np.delete(M, np.s_[n : n + p], axis=1), M[:, n : n + p]
-        own = np.diag(np.r_[np.full(n, point), np.ones(late.shape[1])])
+        own = np.diag(np.r_[np.full(n, point), np.ones(self.delays.shape[1])])
         solved = np.linalg.solve(own - np.delete(inner, np.s_[n : n + m], axis=2), inner[..., n : n + m])
         return np.asarray(outer[..., n : n + m] + np.delete(outer, np.s_[n : n + m], axis=2) @ solved)
 
@@ -186,6 +182,13 @@ def closed(M: Array, columns: Array, feeds: Array) -> Array:
             ) from None
         feeds = (solved * matrices.reach(links)) @ feeds
     return np.asarray(M + M[:, :, columns] @ feeds)
+
+
+def groups(A: Array) -> list[Array]:
+    """The states of a stack of matrices, in groups that act on no other."""
+    links = np.asarray(A.any(axis=0))
+    together = matrices.reach(links | links.T)
+    return [np.flatnonzero(row) for k, row in enumerate(together) if row.argmax() == k]
 
 
 def exponentials(X: Array) -> tuple[Array, Array, Array]:

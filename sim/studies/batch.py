@@ -18,7 +18,7 @@ from unbraid.sim.scenarios.wiring import circuit_of
 from unbraid.sim.studies.batch_moving import Motion
 from unbraid.sim.studies.batch_schedule import Points
 from unbraid.sim.studies.held import Held
-from unbraid.sim.studies.models.shared_poles import growing, without_copies
+from unbraid.sim.studies.models.shared_poles import count_growing, without_copies
 from unbraid.sim.studies.models.true_models import TrueModels, Truth
 from unbraid.sim.studies.variation import Plants
 
@@ -96,7 +96,7 @@ class Batch:
         taken &= points.within_limits() if points else True
         if built.load and (self.models.is_read or self._load_grows):
             # A pole of Gd that grows is held only as the plant's own.
-            counts = (np.isfinite(growing(one.A[taken], one.dt)).sum(axis=1) for one in built[:2])
+            counts = (count_growing(one.A[taken], one.dt) for one in built[:2])
             taken[taken] = np.equal(*counts)
         return taken
 

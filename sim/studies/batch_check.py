@@ -17,7 +17,7 @@ from unbraid.sim.scenarios.setup import Setup
 from unbraid.sim.scenarios.wiring import circuit_of
 from unbraid.sim.studies.batch import Batch, Runs
 from unbraid.sim.studies.batch_moving import Motion
-from unbraid.sim.studies.models.shared_poles import growing
+from unbraid.sim.studies.models.shared_poles import count_growing
 from unbraid.sim.studies.models.true_models import TrueModels
 from unbraid.sim.studies.paths import has_loop_of_delays
 from unbraid.sim.studies.variation import Plants
@@ -108,7 +108,7 @@ def _further_copies(batch: Batch, plants: Plants, member: Setup) -> int | None:
         if not (errors <= SAME_RESPONSE * np.abs(exact).max(axis=1, keepdims=True)).all():
             return None
     both = built.loop.A[:1], member.truth.measured_plant.A[None]
-    if len({np.isfinite(growing(A, process.dt)).sum() for A in both}) > 1:
+    if len({count_growing(A, process.dt)[0] for A in both}) > 1:
         return None
     return int(np.subtract(*(lasting(np.linalg.eigvals(A[0]), process.dt).sum() for A in both)))
 
@@ -122,6 +122,8 @@ def _runs_alike(batch: Batch, member: Setup, cases: Cases) -> bool:
         )
         y, alone = (run(circuit, steps, COMPARED_ROWS).y[0] for circuit in circuits)
         y = y if runs.output_shifts is None else y + runs.output_shifts
+        before_diverging = np.isfinite(y + alone).all(axis=1)
+        y, alone = y[before_diverging], alone[before_diverging]
         if not (
             np.abs(y - alone) <= SAME_MOVE * np.ptp(alone, axis=0).max() + SAME_LEVEL * np.abs(alone)
         ).all():

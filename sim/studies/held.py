@@ -5,11 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from unbraid.model.lti import matrices
 from unbraid.model.lti.delays import split_samples
 from unbraid.model.lti.matrices import Array
 from unbraid.model.program import Builder, Kind, Program
-from unbraid.sim.engine.stack import Stack, exponentials, shared
+from unbraid.sim.engine.stack import Stack, exponentials, groups, shared
 from unbraid.sim.studies.paths import Paths
 
 _BY_RUN = ("A", "C", "sent", "lags", "recent", "older", "direct")
@@ -111,7 +110,7 @@ def with_lines(plants: Stack, step: float) -> Stack:
     if plants.dt:
         return plants
     M, n = plants.M.copy(), plants.order
-    for block in _groups(plants.A):
+    for block in groups(plants.A):
         moved, gain = _transition(plants.A[:, block[:, None], block], np.full(len(M), step))
         M[:, block[:, None], block], M[:, block, n:] = moved, gain @ M[:, block, n:]
     return replace(plants, M=M, dt=step)
@@ -142,7 +141,7 @@ def _after(paths: Paths, shares: Array, fractions: Array, step: float) -> tuple[
     b = paths.columns[..., : paths.A.shape[1]]
     moved, recent, full = np.zeros(paths.A.shape), np.zeros_like(b), np.zeros_like(b)
     driven = np.asarray(b.any(axis=0))
-    for block in _groups(paths.A):
+    for block in groups(paths.A):
         A = paths.A[:, block[:, None], block]
         moved[:, block[:, None], block], integral = _transition(A, shares * step)
         for k in np.flatnonzero(driven[:, block].any(axis=1)):
@@ -151,13 +150,6 @@ def _after(paths: Paths, shares: Array, fractions: Array, step: float) -> tuple[
             for result, gain in ((recent, short), (full, integral)):
                 result[:, k, block] = (gain * b[:, k, block][:, None]).sum(axis=2)
     return moved, recent, full - recent
-
-
-def _groups(A: Array) -> list[Array]:
-    """The states, in groups that act on no other."""
-    links = np.asarray(A.any(axis=0))
-    together = matrices.reach(links | links.T)
-    return [np.flatnonzero(row) for k, row in enumerate(together) if row.argmax() == k]
 
 
 def _transition(A: Array, spans: Array) -> tuple[Array, Array]:

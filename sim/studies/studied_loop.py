@@ -25,7 +25,7 @@ from unbraid.sim.studies.batch_check import batch_of
 from unbraid.sim.studies.batch_stability import Verdicts, longest_delays
 from unbraid.sim.studies.chunks import Outcome, merged, outcome_of
 from unbraid.sim.studies.held import Held
-from unbraid.sim.studies.models.shared_poles import growing
+from unbraid.sim.studies.models.shared_poles import count_growing
 from unbraid.sim.studies.variation import Plants, Variation
 
 ENVELOPE_ROWS = 200  # Of each run's signals, this many rows are kept. That is enough for a plot.
@@ -235,7 +235,7 @@ class StudiedLoop:
         if self.variation.is_swept:
             return np.asarray(lasting(np.linalg.eigvals(plants.A), plants.dt).any(axis=1))
         nominal = self.batch.built(self.batch.nominal).loop
-        own, usual = (np.isfinite(growing(one.A, one.dt)).sum(axis=1) for one in (plants, nominal))
+        own, usual = (count_growing(one.A, one.dt) for one in (plants, nominal))
         return np.asarray(own > usual)
 
     def _simulated(
