@@ -18,7 +18,7 @@ from unbraid.model.errors import InputError, UnsupportedError
 from unbraid.model.exact.entry import VARIABLE, Entry
 from unbraid.model.exact.formula import complex_text
 from unbraid.model.exact.rational import exact, to_float
-from unbraid.model.exact.state_space import entries_of, physical, realize
+from unbraid.model.exact.state_space import physical, realize
 from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.lti import loop
 from unbraid.model.lti.diagram import stacked
@@ -189,8 +189,8 @@ class _Column:
         plant = self.problem.plant
         if plant.shape[0] != plant.shape[1] or too_large(plant) or too_large(self.load):
             return
-        V, Q = split_inverse(entries_of(plant), region_of(self.problem), float(self._times.mean()))
-        top = -V @ entries_of(self.load)
+        V, Q = split_inverse(plant.exact_entries(), region_of(self.problem), float(self._times.mean()))
+        top = -V @ self.load.exact_entries()
         # If each entry is a multiple of Q, its first term tells which.
         firsts = top.map(lambda entry: Entry(list(entry)[:1]) / Entry(list(Q)[:1]))
         if firsts * Q == top:
@@ -258,7 +258,7 @@ class _Column:
             return stacked(*parts, realize(TransferMatrix(lags, dt)))
         if not (len(self.load.delays) or self.load.exact):
             return stacked(*parts, _inner_signals(self.load[output, :]))
-        for delay, part in entries_of(self.load)[output, 0]:
+        for delay, part in self.load.exact_entries()[output, 0]:
             spare = max(delay - exact(channel.delay), exact(0))
             samples = min(part.relative_degree, channel.relative_degree) if dt else 0
             early = Entry([(spare, part)]) * VARIABLE ** max(samples - 1, 0)
@@ -274,7 +274,7 @@ class _Column:
     def _spare_time(self) -> str:
         if self.load.dt or not len(self.load.delays):
             return ""
-        pairs = zip(entries_of(self.load).entries(), self.channels, strict=True)
+        pairs = zip(self.load.exact_entries().entries(), self.channels, strict=True)
         spare = min(to_float(entry.delay) - channel.delay for entry, channel in pairs if entry)
         return f", with {spare:.3g} {self.problem.time_unit} to spare" if spare > 0 else ""
 
@@ -303,7 +303,7 @@ class _Column:
 
     def _reason(self, output: int) -> str:
         channel, unit = self.channels[output], self.problem.time_unit
-        entry = None if too_large(self.load) and not self.load.exact else entries_of(self.load)[output, 0]
+        entry = None if too_large(self.load) and not self.load.exact else self.load.exact_entries()[output, 0]
         reasons = []
         if entry and (early := channel.delay - to_float(entry.delay)) > 0:
             reasons.append(f"it gets there {early:.3g} {unit} before decoupled inputs can")

@@ -26,7 +26,6 @@ from typing import Any
 from unbraid.model.checks import real_number
 from unbraid.model.errors import InputError, NotDecouplableError, UnsupportedError
 from unbraid.model.exact.rational import exact
-from unbraid.model.exact.state_space import entries_of
 from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.io.convert import convert
 from unbraid.model.lti.system import System
@@ -141,7 +140,7 @@ def coprime_fractions(
     [ 0                  1 ]
     """
     problem = _problem(plant, decay_rate, radius)
-    return fractions.coprime_fractions(entries_of(problem.plant), _ring(problem, pole))
+    return fractions.coprime_fractions(problem.plant.exact_entries(), _ring(problem, pole))
 
 
 def smith_mcmillan(
@@ -272,7 +271,7 @@ def two_dof(
     [ 0                  -(1 - s)/(1 + s) ]
     """
     problem = _problem(plant, decay_rate, radius, sensor)
-    measuring = entries_of(problem.sensor) if problem.sensor else None
+    measuring = problem.sensor.exact_entries() if problem.sensor else None
     return desoer.two_dof(_entries(problem.plant, delays=True), measuring, _ring(problem, pole))
 
 
@@ -357,7 +356,7 @@ def interpolation(
     problem = _problem(plant, decay_rate, radius, sensor).updated(structure=structure, dof=dof)
     if dof == 1 and problem.measured_plant.shape[0] != problem.plant.shape[0]:
         raise InputError("With dof = 1 the sensor needs a row for each reference. Set dof = 2.")
-    measuring = _rational(entries_of(problem.sensor)) if problem.sensor else None
+    measuring = _rational(problem.sensor.exact_entries()) if problem.sensor else None
     blocks = generalized.four_blocks(_entries(problem.plant), measuring, dof)
     return generalized.existence(blocks, problem.allowed_entries, _ring(problem, pole))
 
@@ -422,15 +421,15 @@ def four_block(
         raise InputError(
             f"P02 is {p}×{m}, so P00 must be {p}×{p}, P20 k×{p} and P22 k×{m}, for k measurements."
         )
-    if len(entries_of(seen).T.independent_rows()) < p:
+    if len(seen.exact_entries().T.independent_rows()) < p:
         raise UnsupportedError(
             "The test needs a P20 of full column rank: the measurements must show every input r."
         )
     blocks = (
-        _rational(entries_of(direct)),
+        _rational(direct.exact_entries()),
         _entries(problem.plant),
-        _rational(entries_of(seen)),
-        _rational(entries_of(inner)),
+        _rational(seen.exact_entries()),
+        _rational(inner.exact_entries()),
     )
     return generalized.existence(blocks, problem.allowed_entries, _ring(problem, pole))
 
@@ -657,7 +656,7 @@ def _rational(entries: TransferMatrix) -> TransferMatrix:
 
 
 def _entries(plant: System, *, delays: bool = False) -> TransferMatrix:
-    entries = entries_of(plant)
+    entries = plant.exact_entries()
     if (rank := len(entries.independent_rows())) < plant.shape[0]:
         raise NotDecouplableError(
             f"The plant has {plant.shape[0]} outputs but rank {rank}. Leave out an output, or add an input."

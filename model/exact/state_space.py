@@ -101,8 +101,3 @@ def _by_rows_and_columns(matrix: TransferMatrix) -> System:
 def _lasting_poles(system: System) -> int:
     poles = np.linalg.eigvals(system.A)
     return int((poles.real > -ON_AXIS * np.abs(poles).max(initial=0)).sum())
-
-
-def entries_of(system: System) -> TransferMatrix:
-    """The entries as they were typed, or else worked out exactly from the matrices."""
-    return system.exact_entries()

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from unbraid.model.exact.formula import complex_text
-from unbraid.model.exact.state_space import entries_of
 from unbraid.model.lti.matrices import Array
 from unbraid.model.problem import Problem
 from unbraid.model.showing.progress import stage
@@ -107,7 +106,7 @@ def _one_dof_verdict(problem: Problem, found: Limits) -> Verdict:
             True, "Every output can be moved independently.", replace(found, doubts=(*found.doubts, doubt))
         )
     p, ring = plant.shape[0], Ring.for_plant(plant, region)
-    blocks = four_blocks(entries_of(plant), entries_of(problem.sensor) if problem.sensor else None, 1)
+    blocks = four_blocks(plant.exact_entries(), problem.sensor.exact_entries() if problem.sensor else None, 1)
 
     def test(allowed: Array) -> Existence:
         return existence(blocks, allowed, ring)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from unbraid.model.errors import UnsupportedError
-from unbraid.model.exact.state_space import entries_of, realize
+from unbraid.model.exact.state_space import realize
 from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.lti.matrices import Array
 from unbraid.model.lti.memory import remembered
@@ -59,7 +59,7 @@ def limits(plant: System, region: Region, held: Sequence[int] | None = None) -> 
 def _limits(plant: System, region: Region, held: tuple[int, ...]) -> Limits | None:
     if not has_dead_time(plant):
         return _rational(plant, region, held)
-    entries, (p, m) = entries_of(plant).part(held), plant.shape
+    entries, (p, m) = plant.exact_entries().part(held), plant.shape
     if len(entries.independent_rows()) < len(held):
         return None
     if len(held) == p == m:

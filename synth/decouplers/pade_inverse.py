@@ -7,7 +7,7 @@ import numpy as np
 
 from unbraid.model.exact.entry import Entry
 from unbraid.model.exact.rational import exact, to_float
-from unbraid.model.exact.state_space import entries_of, realize
+from unbraid.model.exact.state_space import realize
 from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.lti import loop
 from unbraid.model.lti.matrices import Array
@@ -36,7 +36,7 @@ class PadeInverse:
         cls, plant: System, region: Region, order: int, *, for_feedback: bool = False
     ) -> "PadeInverse | None":
         """The delay that a whole row shares stays exact, unless single loops need a rational, unreduced X."""
-        entries = entries_of(plant)
+        entries = plant.exact_entries()
         shared = [min(entry.delay for entry in row if entry) for row in entries.rows]
         if for_feedback:
             shared = [exact(0)] * len(shared)

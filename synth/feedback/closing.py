@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from unbraid.model.errors import UnsupportedError
-from unbraid.model.exact.state_space import entries_of
 from unbraid.model.lti import loop
 from unbraid.model.lti.diagram import diagram
 from unbraid.model.lti.matrices import Array
@@ -199,7 +198,7 @@ def _internal_model(
 def _single_loops(problem: Problem, inversion: Inversion, times: list[float]) -> Synthesis:
     region, decoupler = region_of(problem), inversion.decoupler(times)
     if isinstance(inversion, Adjugate):
-        model = exactly_restored(entries_of(problem.plant), inversion, times)
+        model = exactly_restored(problem.plant.exact_entries(), inversion, times)
     else:
         model = restored(problem.plant.pade(problem.options.pade or 1), decoupler.model, region, times)
     return Synthesis(

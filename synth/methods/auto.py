@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbraid.model.exact.state_space import entries_of
 from unbraid.model.lti import loop
 from unbraid.model.problem import Problem
 from unbraid.synth.algebra.size import too_large
@@ -51,7 +50,7 @@ def candidates(problem: Problem, diagonal: Limits, guide: Guide = NO_GUIDE) -> I
     if single_loops and has_dead_time(plant):
         if (
             plant.shape[0] == plant.shape[1] <= MAX_ADJUGATE_SIZE
-            and (exact := Adjugate.of(plant, entries_of(plant), region)).is_practical
+            and (exact := Adjugate.of(plant, plant.exact_entries(), region)).is_practical
         ):
             yield close_loop(problem, exact, guide=guide)
     elif inversions := ranked_inversions(problem, diagonal):

@@ -9,7 +9,7 @@ import numpy as np
 
 from unbraid.model.exact.entry import VARIABLE, Entry
 from unbraid.model.exact.rational import to_float
-from unbraid.model.exact.state_space import entries_of, realize
+from unbraid.model.exact.state_space import realize
 from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.lti import loop
 from unbraid.model.lti.delays import split_samples
@@ -80,7 +80,7 @@ def _sampled(plant: System, dt: float) -> System:
         for delay, part in entry:
             whole, fraction = split_samples(to_float(delay) / dt)
             rest = realize(TransferMatrix([[part]])) * System.delay([fraction * dt])
-            total += entries_of(as_measured(rest, dt))[0, 0] / VARIABLE ** int(whole)
+            total += as_measured(rest, dt).exact_entries()[0, 0] / VARIABLE ** int(whole)
         return total
 
     return realize(TransferMatrix(plant.exact.map(sampled).rows, dt))

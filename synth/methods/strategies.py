@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from unbraid.model.errors import UnsupportedError
-from unbraid.model.exact.state_space import entries_of, realize
+from unbraid.model.exact.state_space import realize
 from unbraid.model.lti.system import System
 from unbraid.model.problem import Problem
 from unbraid.synth.algebra.size import too_large
@@ -114,4 +114,4 @@ def _made_by(method: str, designs: Iterator[Synthesis]) -> Iterator[Synthesis]:
 
 
 def _rational(system: System, order: int) -> System:
-    return realize(entries_of(system).pade(order)).named(system.inputs, system.outputs)
+    return realize(system.exact_entries().pade(order)).named(system.inputs, system.outputs)

@@ -4,7 +4,6 @@ from typing import Any
 
 from unbraid.model.checks import is_list
 from unbraid.model.errors import InputError
-from unbraid.model.exact.state_space import entries_of
 from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.io.convert import read_entries
 from unbraid.model.lti.system import System
@@ -13,7 +12,7 @@ from unbraid.synth.algebra.ring import Ring
 
 def exact_matrix(source: Any, what: str, dt: float) -> TransferMatrix:
     """From a System, a TransferMatrix or rows of expressions. It may be improper."""
-    matrix = entries_of(source) if isinstance(source, System) else source
+    matrix = source.exact_entries() if isinstance(source, System) else source
     if not isinstance(matrix, TransferMatrix):
         return read_entries(source, what, dt)
     if matrix.dt != dt:

@@ -11,7 +11,6 @@ import numpy as np
 from unbraid.model.errors import NotDecouplableError, UnsupportedError
 from unbraid.model.exact.entry import Entry
 from unbraid.model.exact.rational import monic
-from unbraid.model.exact.state_space import entries_of
 from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.lti.loop import on_error
 from unbraid.model.lti.matrices import Array
@@ -161,11 +160,11 @@ class PaperDesign:
 
     @cached_property
     def _plant(self) -> TransferMatrix:
-        return entries_of(self.problem.plant)
+        return self.problem.plant.exact_entries()
 
     @cached_property
     def _sensor(self) -> TransferMatrix | None:
-        return entries_of(self.problem.sensor) if self.problem.sensor else None
+        return self.problem.sensor.exact_entries() if self.problem.sensor else None
 
     @cached_property
     def _stable(self) -> bool:
