@@ -22,7 +22,7 @@ from unbraid.model.exact.state_space import physical, realize
 from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.lti import loop
 from unbraid.model.lti.diagram import stacked
-from unbraid.model.lti.matrices import Array, block_diag
+from unbraid.model.lti.matrices import TINY, Array, block_diag
 from unbraid.model.lti.stability import is_stable, rates
 from unbraid.model.lti.system import System, append
 from unbraid.model.problem import Problem
@@ -177,7 +177,7 @@ class _Column:
 
     def _constant(self) -> System:
         G, Gd = self._responses
-        weights = 1 / np.abs(Gd).max(axis=1, keepdims=True).clip(min=1e-300) if Gd.any() else 1
+        weights = 1 / np.abs(Gd).max(axis=1, keepdims=True).clip(min=TINY) if Gd.any() else 1
         m = G.shape[2]
         gains = _least_squares(
             (G * weights).reshape(-1, m), -(Gd * weights).ravel(), np.zeros((0, m)), np.zeros(0)
@@ -347,7 +347,7 @@ def _inner_signals(system: System) -> System:
 def _least_squares(columns: Array, target: Array, conditions: Array, values: Array) -> Array:
     """The real weights that bring the columns nearest to the target, and meet the conditions exactly."""
     columns, target = np.vstack([columns.real, columns.imag]), np.r_[target.real, target.imag]
-    sizes = la.norm(columns, axis=0).clip(min=1e-300)
+    sizes = la.norm(columns, axis=0).clip(min=TINY)
     columns, conditions = columns / sizes, conditions / sizes
     weights, free = np.zeros(len(sizes)), np.eye(len(sizes))
     if len(conditions):

@@ -9,7 +9,7 @@ from unbraid.model.exact.entry import VARIABLE, Entry
 from unbraid.model.exact.rational import ONE, factors, multiplicity, precise_roots, to_float
 from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.lti import matrices
-from unbraid.model.lti.matrices import Array
+from unbraid.model.lti.matrices import TINY, Array
 from unbraid.synth.algebra.fractions import controller_form, state_space
 from unbraid.synth.algebra.linear import Equations, Polys
 from unbraid.synth.algebra.polynomials import smith
@@ -176,4 +176,4 @@ def unstable_zeros(plant: TransferMatrix, region: Region) -> tuple[Zero, ...]:
 def _unit(rows: Array) -> Array:
     largest = rows[np.arange(len(rows)), np.abs(rows).argmax(axis=1)]
     rows = rows / np.where(largest, largest, 1)[:, None]
-    return np.asarray(np.real_if_close(rows / la.norm(rows, axis=1, keepdims=True).clip(min=1e-300)))
+    return np.asarray(np.real_if_close(rows / la.norm(rows, axis=1, keepdims=True).clip(min=TINY)))

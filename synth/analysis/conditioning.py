@@ -8,7 +8,7 @@ import numpy as np
 
 from unbraid.model.lti import matrices
 from unbraid.model.lti.family import Family
-from unbraid.model.lti.matrices import Array
+from unbraid.model.lti.matrices import TINY, Array
 from unbraid.model.lti.stability import is_stable
 from unbraid.model.lti.system import System
 from unbraid.model.problem import Problem
@@ -110,7 +110,7 @@ def _scaled(problem: Problem, gains: Array) -> tuple[Array, str]:
         if problem.target.y_max:
             ranges = np.array(problem.target.y_max)[:, None]
             return moved / ranges, "inputs and outputs scaled by their ranges"
-        reach = np.linalg.norm(moved, axis=1, keepdims=True).clip(min=1e-300)
+        reach = np.linalg.norm(moved, axis=1, keepdims=True).clip(min=TINY)
         return moved / reach, "inputs scaled by their ranges, and outputs by how far those move them"
     rows, columns = matrices.equilibrate(gains)
     return rows[:, None] * gains * columns, "inputs and outputs scaled to like effects"

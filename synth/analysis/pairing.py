@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from unbraid.model.lti import loop, matrices
-from unbraid.model.lti.matrices import Array
+from unbraid.model.lti.matrices import TINY, Array
 from unbraid.model.lti.stability import rates
 from unbraid.model.lti.system import System
 from unbraid.synth.decouplers.time_constants import natural_speeds
@@ -133,7 +133,7 @@ def sound_pairings(plant: System) -> list[tuple[int, ...]]:
 def _ranked(rga: Array, rest: Array) -> list[tuple[int, ...]]:
     """Positive relative gains nearest to one, by their ratio, with a positive index if there is a choice."""
     p, m = rga.shape
-    costs = np.abs(np.log(np.abs(rga) + 1e-300)) + NEGATIVE_GAIN_COST * (rga <= 0)
+    costs = np.abs(np.log(np.abs(rga) + TINY)) + NEGATIVE_GAIN_COST * (rga <= 0)
     options = [tuple(linear_sum_assignment(costs)[1].tolist())]
     if math.perm(m, p) <= MAX_PERMUTATIONS:
         options += itertools.permutations(range(m), p)

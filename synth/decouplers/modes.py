@@ -7,7 +7,7 @@ import scipy.linalg as la
 from scipy.sparse.csgraph import connected_components
 
 from unbraid.model.lti import matrices
-from unbraid.model.lti.matrices import Array
+from unbraid.model.lti.matrices import TINY, Array
 from unbraid.model.lti.system import System
 from unbraid.synth.decouplers.interface import SAME_ROOT
 
@@ -76,7 +76,7 @@ def hidden_mode(system: System, matters: Callable[[complex], bool]) -> tuple[com
         if pole.imag >= 0 and matters(pole):
             for M, side, reason in sides:
                 pencil = np.hstack(
-                    [(M - pole * np.eye(len(A))) / size, side / la.norm(side, axis=0).clip(min=1e-300)]
+                    [(M - pole * np.eye(len(A))) / size, side / la.norm(side, axis=0).clip(min=TINY)]
                 )
                 if la.svdvals(pencil)[-1] < RANK_LOSS:
                     return complex(pole), reason

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.model.lti import loop
-from unbraid.model.lti.matrices import Array
+from unbraid.model.lti.matrices import TINY, Array
 from unbraid.model.lti.stability import rates
 from unbraid.model.lti.system import System
 from unbraid.model.problem import Problem
@@ -34,7 +34,6 @@ ROLL_OFF_SHARE = 0.5
 # A bisection ends when its bounds are within this factor, which is about the last of three digits.
 BISECTION_RATIO = 1.002
 ALLOWANCE_SLACK = 1.05  # The peaks of an allowance were found on another grid.
-TINY = 1e-300  # Gives a gain of zero a logarithm.
 
 
 class Allowance(NamedTuple):

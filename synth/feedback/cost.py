@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from unbraid.model.lti import loop
-from unbraid.model.lti.matrices import Array
+from unbraid.model.lti.matrices import TINY, Array
 from unbraid.model.lti.stacks import along_stack, inverse_and_phase, product, squared
 from unbraid.synth.feedback.step_errors import StepErrors
 
@@ -37,7 +37,7 @@ class NoiseLimits:
         """The logarithms of the ratios to the limits: by scaling and frequency, then by input."""
         sizes = [np.linalg.norm(KS * scale, 2, axis=(1, 2)) for scale in self.gains]
         variances = (self.variances * np.abs(KS) ** 2).sum(axis=(0, 2))
-        return np.log(np.clip(sizes, 1e-300, None)), np.log(variances.clip(min=1e-300)) / 2
+        return np.log(np.clip(sizes, TINY, None)), np.log(variances.clip(min=TINY)) / 2
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,7 @@ class LoopCost:
         radii, radii_bar = loop.smooth_radii(sizes)
         tail, tail_bar = self.roll_off.excesses(K)
         gains = [_smooth_norms(KS * scale) for scale in self.noise.gains]
-        variances = (self.noise.variances * np.abs(KS) ** 2).sum(axis=(0, 2)).clip(min=1e-300)
+        variances = (self.noise.variances * np.abs(KS) ** 2).sum(axis=(0, 2)).clip(min=TINY)
         excesses = [radii - np.log(self.limits)[near.nonzero()[0]], tail, np.log(variances) / 2]
         excesses += [gain for gain, _ in gains]
         top = max(float(excess.max(initial=0.0)) for excess in excesses)
@@ -129,7 +129,7 @@ class LoopCost:
         total = math.exp(-self.sharpness * top) + sum(float(weight.sum()) for weight in weights)
         on_radii, on_tail, on_variances, *on_gains = (PENALTY * weight / total for weight in weights)
         S_bar, K_bar = np.zeros_like(S), np.zeros_like(K)
-        S_bar[near] = on_radii[:, None, None] * radii_bar / sizes.clip(min=1e-300) * S[near].conj()
+        S_bar[near] = on_radii[:, None, None] * radii_bar / sizes.clip(min=TINY) * S[near].conj()
         K_bar[self.roll_off.beyond] = on_tail[:, None, None] * tail_bar
         KS_bar = (on_variances / variances)[:, None] * self.noise.variances * KS.conj()
         for weight, (_, bar), scale in zip(on_gains, gains, self.noise.gains, strict=True):
@@ -143,6 +143,6 @@ def _smooth_norms(M: Array) -> tuple[Array, Array]:
     unit = M / size
     square = product(unit.conj().mT, unit)
     power = squared(square, NORM_SQUARINGS)
-    trace = (power.mT * square).sum(axis=(1, 2), keepdims=True).real.clip(min=1e-300)
+    trace = (power.mT * square).sum(axis=(1, 2), keepdims=True).real.clip(min=TINY)
     logarithm = np.log(size) + np.log(trace) / (2 ** (NORM_SQUARINGS + 1) + 2)
     return logarithm[:, 0, 0], product(unit, power).conj() / (trace * size)

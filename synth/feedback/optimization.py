@@ -14,7 +14,7 @@ import numpy as np
 import scipy.linalg as la
 
 from unbraid.model.lti import loop, matrices
-from unbraid.model.lti.matrices import Array
+from unbraid.model.lti.matrices import TINY, Array
 from unbraid.model.lti.memory import remembered
 from unbraid.model.lti.stability import is_stable
 from unbraid.model.lti.stacks import product
@@ -180,9 +180,7 @@ class Optimizer:
         if problem.disturbance and is_stable(problem.disturbance):
             Gd = self.rows[:, None] * model.loads[:, :, m:]
             drives.append(
-                np.broadcast_to(
-                    Gd[at] / np.abs(Gd).max(axis=(0, 1)).clip(min=1e-300), (len(G), *Gd[at].shape)
-                )
+                np.broadcast_to(Gd[at] / np.abs(Gd).max(axis=(0, 1)).clip(min=TINY), (len(G), *Gd[at].shape))
             )
         loads = sum(drive.shape[3] for drive in drives)
         offset = np.zeros((*G.shape[1:3], loads))

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from unbraid.model.lti import loop, matrices
-from unbraid.model.lti.matrices import Array
+from unbraid.model.lti.matrices import TINY, Array
 from unbraid.model.problem import Problem
 from unbraid.model.uncertainty.plant_set import Member, PlantSet
 from unbraid.model.uncertainty.responses import SetResponse
@@ -95,7 +95,7 @@ class TuningModel:
         if load := problem.disturbance:
             Gd = (problem.sensor * load if problem.sensor else load).frequency_response(self.grid)
             sizes = np.linalg.norm(self.rows[:, None] * self.size_near(speeds, Gd), axis=0)
-            self.loads = np.concatenate([self.loads, Gd / sizes.clip(min=1e-300)], axis=2)
+            self.loads = np.concatenate([self.loads, Gd / sizes.clip(min=TINY)], axis=2)
 
     @property
     def made_from(self) -> tuple[object, ...]:

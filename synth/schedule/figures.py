@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unbraid.model.lti import loop
+from unbraid.model.lti.matrices import TINY
 from unbraid.model.lti.stability import is_stable
 from unbraid.model.lti.system import System
 from unbraid.model.problem import Problem
@@ -47,7 +48,7 @@ def frozen_figures(problem: Problem, controller: System, forward: System | None)
         Gd = problem.disturbance.frequency_response(grid)[:, :, problem.measured_columns]
         left = G @ forward.frequency_response(grid)[:, :m] + Gd
         sizes = [np.abs(S @ part if not problem.sensor else part) / scales[:, None] for part in (left, Gd)]
-        remainder = float((sizes[0].max(axis=(0, 1)) / sizes[1].max(axis=(0, 1)).clip(min=1e-300)).max())
+        remainder = float((sizes[0].max(axis=(0, 1)) / sizes[1].max(axis=(0, 1)).clip(min=TINY)).max())
     return Figures(
         loop.largest_coupling(forbidden, scales) / float(channels.max(axis=0).min()),
         loop.peak(S),

@@ -9,7 +9,7 @@ from unbraid.model.exact.entry import VARIABLE, Entry
 from unbraid.model.exact.rational import exact
 from unbraid.model.exact.transfer import TransferMatrix
 from unbraid.model.lti import loop
-from unbraid.model.lti.matrices import Array, rest_point
+from unbraid.model.lti.matrices import TINY, Array, rest_point
 from unbraid.model.lti.system import System
 from unbraid.synth.algebra.hermite_interpolation import Interpolation
 from unbraid.synth.algebra.ring import Ring
@@ -114,7 +114,7 @@ def fitted_map(
 
 def _minimax(A: Array, b: Array) -> tuple[float, Array]:
     """A real x that makes the largest |A x - b| small, by Lawson's reweighted least squares."""
-    sizes = np.linalg.norm(A, axis=0).clip(min=1e-300)
+    sizes = np.linalg.norm(A, axis=0).clip(min=TINY)
     real, target = np.vstack([A.real, A.imag]) / sizes, np.r_[b.real, b.imag]
     basis, sigma, Vt = np.linalg.svd(real, full_matrices=False)
     keep = sigma > RANK_TOLERANCE * sigma[0]
