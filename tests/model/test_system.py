@@ -105,6 +105,15 @@ def test_stability_around_an_unstable_plant(gain, stable):
     assert unbraid.is_stable(unbraid.system(f"{gain}*exp(-0.5*s)/(s-1)").feedback()) == stable
 
 
+@pytest.mark.parametrize("offset", [-5e-10, -3e-12, 0, 3e-12, 5e-10])
+@pytest.mark.parametrize(("share", "stable"), [(-0.1, False), (0.01, True), (0.98, True), (1.02, False)])
+def test_stability_around_a_discrete_pole_at_round_off_from_one(offset, share, stable):
+    """x(k + 1) = x(k) - gain x(k - d) is stable up to a gain of 2 sin(π/(4d + 2))."""
+    gain = share * 2 * math.sin(math.pi / (4 * 7 + 2))
+    integrator = unbraid.System([[1 + offset]], [[gain]], [[1]], [[0]], dt=1)
+    assert unbraid.is_stable((integrator * unbraid.System.delay([7], dt=1)).feedback()) == stable
+
+
 def test_a_neutral_loop_and_a_hidden_mode():
     assert unbraid.is_stable(unbraid.system("0.9*exp(-s)").feedback())
     assert unstable_poles(unbraid.system("1.1*exp(-s)").feedback()) == math.inf
