@@ -120,13 +120,12 @@ class Stack:
     def frequency_response(self, frequency: float) -> Array:
         return self.response(np.exp(1j * frequency * self.dt) if self.dt else 1j * frequency)
 
-    def response(self, point: complex) -> Array:
-        """The transfer matrix of each run, at a value of s or z."""
-        n, (p, m) = self.order, self.shape
-        late = delay_gains(self.delays.ravel(), self.dt, np.array([point])).reshape(self.delays.shape)
-        M = self.M * np.hstack([np.ones((self.runs, n + m)), late])[:, None]
+    def response(self, point: complex | Array) -> Array:
+        """The transfer matrix of each run, at a value of s or z that may be by run."""
+        n, (p, m), x = self.order, self.shape, np.full(self.runs, point, complex)
+        M = self.M * np.hstack([np.ones((self.runs, n + m)), delay_gains(self.delays, self.dt, x)])[:, None]
         inner, outer = np.delete(M, np.s_[n : n + p], axis=1), M[:, n : n + p]
-        own = np.diag(np.r_[np.full(n, point), np.ones(self.delays.shape[1])])
+        own = np.eye(inner.shape[1]) * np.where(np.arange(inner.shape[1]) < n, x[:, None, None], 1)
         solved = np.linalg.solve(own - np.delete(inner, np.s_[n : n + m], axis=2), inner[..., n : n + m])
         return np.asarray(outer[..., n : n + m] + np.delete(outer, np.s_[n : n + m], axis=2) @ solved)
 

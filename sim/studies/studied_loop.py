@@ -11,7 +11,6 @@ import numpy as np
 from unbraid.model.checks import Numbers, located
 from unbraid.model.lti.family import Family
 from unbraid.model.lti.matrices import Array
-from unbraid.model.lti.stability import lasting
 from unbraid.model.problem import Problem
 from unbraid.sim.engine.runner import Circuit, run
 from unbraid.sim.engine.stack import Stack
@@ -25,7 +24,7 @@ from unbraid.sim.studies.batch_check import batch_of
 from unbraid.sim.studies.batch_stability import Verdicts, longest_delays
 from unbraid.sim.studies.chunks import Outcome, merged, outcome_of
 from unbraid.sim.studies.held import Held
-from unbraid.sim.studies.models.shared_poles import count_growing
+from unbraid.sim.studies.models.shared_poles import count_growing, shows_lasting_poles
 from unbraid.sim.studies.variation import Plants, Variation
 
 ENVELOPE_ROWS = 200  # Of each run's signals, this many rows are kept. That is enough for a plot.
@@ -233,7 +232,7 @@ class StudiedLoop:
         """
         assert self.batch
         if self.variation.is_swept:
-            return np.asarray(lasting(np.linalg.eigvals(plants.A), plants.dt).any(axis=1))
+            return ~shows_lasting_poles(plants)
         nominal = self.batch.built(self.batch.nominal).loop
         own, usual = (count_growing(one.A, one.dt) for one in (plants, nominal))
         return np.asarray(own > usual)

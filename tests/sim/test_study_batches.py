@@ -247,6 +247,14 @@ def test_a_batch_finds_the_critical_gain_behind_a_late_sensor(sample_time, built
     assert len(built_alone) < len(gains) / 4
 
 
+def test_the_unstable_runs_of_a_sweep_around_an_integrator_stay_in_the_batch(built_alone):
+    loop = Loop(Problem("k*exp(-L*s)/s", parameters={"k": 1, "L": 1}), 1, sample_time=0.01)
+    swept = {"k": np.linspace(0.5, 3, 11).tolist(), "L": [0.5, 1, 2]}
+    found = unbraid.study(loop, Scenario(references=[1], duration=1), parameters=swept)
+    assert_array_equal(found.stable, found.parameters["k"] * found.parameters["L"] < np.pi / 2)
+    assert len(built_alone) < (~found.stable).sum() / 2
+
+
 def test_a_batch_decides_as_the_eigenvalues_of_a_full_state_space_do(built_alone):
     draws = np.random.default_rng(1)
     A, B, C = draws.normal(size=(7, 7)) - 2 * np.eye(7), draws.normal(size=(7, 3)), draws.normal(size=(3, 7))
@@ -328,6 +336,7 @@ def test_a_scheduled_design_at_points_of_its_range(with_everything, more, keys, 
     [
         ("1/(a*s+1)", [0, 1]),  # The lag is gone.
         ("(s+a)/(s-1)/(s+2)", [-1, 1, 2]),  # The unstable pole cancels.
+        ("(s+a-1)^2/s^2/(s+1)", [1, 2]),  # Both integrators cancel.
         ("1/(s+1)^a", [1, 2]),  # Only the exact reader can take the order from a parameter.
         ("1/(s+abs(a))", [1, 2]),
     ],

@@ -6,11 +6,15 @@ import numpy as np
 
 from unbraid.model.lti import matrices
 from unbraid.model.lti.matrices import Array
-from unbraid.model.lti.stability import MARGINAL, rates
+from unbraid.model.lti.stability import MARGINAL, lasting, rates
 from unbraid.sim.engine.stack import Stack, groups
 
 # A singular value under this share of the largest is round-off.
 NEGLIGIBLE = 1e-11
+# Beside a pole, at this share of the plant's fastest rate, it outweighs the others.
+BESIDE = 1e-7
+# At half the distance from a pole, the gain doubles in each direction that shows it, and stays in the others.
+DOUBLED = 1.5
 
 
 def count_growing(A: Array, dt: float) -> Array:
@@ -24,6 +28,26 @@ def _growing(A: Array, dt: float) -> Array:
     speeds = rates(poles, dt)
     scale = 1 / dt if dt else np.abs(speeds).max(axis=1, keepdims=True, initial=0)
     return np.asarray(np.where(speeds.real > MARGINAL * scale, poles, np.nan))
+
+
+def shows_lasting_poles(plants: Stack) -> Array:
+    """Mask of the runs in whose response every pole that does not decay is sure to appear.
+
+    That is only found out if those poles all lie at one place, as integrators do.
+    """
+    poles = np.linalg.eigvals(plants.A).astype(complex)
+    kept = np.array([lasting(row, plants.dt) for row in poles])
+    if (found := ~kept.max(axis=1, initial=False)).all():
+        return np.asarray(found)
+    plants, poles, kept = plants.part(~found), poles[~found], kept[~found]
+    place = poles[np.arange(plants.runs), kept.argmax(axis=1)]
+    gap = BESIDE * np.abs(poles).max(axis=1)
+    gap[gap == 0] = BESIDE  # Nothing but integrators.
+    near, far = (np.linalg.svdvals(plants.response(place + k * gap)) for k in (1, 2))
+    shown = ((near > DOUBLED * far) & (near > NEGLIGIBLE * near[:, :1])).sum(axis=1)
+    together = (~kept | (poles == place[:, None])).all(axis=1)
+    found[~found] = together & (shown >= kept.sum(axis=1))
+    return np.asarray(found)
 
 
 def without_copies(plants: Stack) -> Stack:
