@@ -8,6 +8,7 @@ import time
 import traceback
 from pathlib import Path
 
+from builds import build
 from joblib import Parallel, delayed
 from judging import figures_of
 from plant_kinds import KINDS, plant_file
@@ -17,6 +18,7 @@ import unbraid
 
 # A chain of unstable zeros has no exact decoupler of a practical size, so some interaction is allowed.
 CHAIN_INTERACTION = 0.05
+TIMED_ANEW = 5  # So many of the slowest are built again, each in a fresh process.
 
 
 def trial(kind, seed, shared):
@@ -59,6 +61,10 @@ def main():
         built = [result for result in tried if "refusal" not in result]
         counts = (sum(bool(result[key]) for result in built) for key in ("faults", "warnings"))
         row(kind, len(tried), len(built), *counts)
+    print()
+    header("the slowest", "seed", "seconds", "times `import control`", "peak memory, MB")
+    for result in sorted(results, key=lambda result: -result.get("seconds", 0))[:TIMED_ANEW]:
+        row(result["kind"], result["seed"], *build(plant_file(result["kind"], result["seed"])))
 
 
 if __name__ == "__main__":
