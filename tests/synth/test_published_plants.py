@@ -39,7 +39,7 @@ def test_the_default_design_passes_every_judge(tmp_path, name):
     """In one test, so that each plant is designed once however the tests are dealt out."""
     spec = shared(f"plants/{name}.toml")
     assert unbraid.analyze(spec).decouplable
-    design = designed_into(tmp_path, spec)
+    design = unbraid.build(spec, tmp_path).design
     check_on_the_model(design, spec, tmp_path)
     if name in BASELINES:
         check_on_plants_that_differ(spec, tmp_path)

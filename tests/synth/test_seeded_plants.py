@@ -2,28 +2,19 @@
 
 import pytest
 from plant_kinds import KINDS, plant_file
-from seeded import CHAIN_INTERACTION, trial
-from support import designed_into, judge, need_tool, shared
+from seeded import trial
+from support import need_tool, shared
 
 import unbraid
 
 
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("kind", KINDS)
-def test_the_first_plant_of_a_kind_builds_and_passes(kind):
+def test_a_seeded_plant_builds_and_passes(kind, seed):
     need_tool("gcc")
-    found = trial(kind, 0, shared("judge").parent)
+    found = trial(kind, seed, shared("judge").parent)
     assert found.get("refusal") is None
     assert found["faults"] == []
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_the_second_plant_of_a_kind_passes(kind, tmp_path):
-    """Without the report and its pictures, which take as long as the design."""
-    (spec := tmp_path / "plant.toml").write_text(plant_file(kind, 1), "utf-8")
-    designed_into(tmp_path, spec)
-    has_chain = any(channel.chain for channel in unbraid.analyze(spec).channels)
-    flags = [f"--limit=interaction={CHAIN_INTERACTION}"] if has_chain else []
-    assert judge(spec, tmp_path, *flags)["faults"] == []
 
 
 @pytest.mark.parametrize("seed", [1, 3, 53, 57, 113])
