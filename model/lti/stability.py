@@ -37,6 +37,9 @@ SHARED_PHASES, LEAST_PHASES = 2000, 40
 NEAR_SLOWEST, NEAR_POLE = 1e-2, 1e-4
 # The most that the logarithm may change between two points. Far under π, so that no turn is missed.
 SMOOTH_STEP = 0.5
+# The same, going by the slope of a neighbouring interval. Beside a double root that gives at least 2.2. A
+# slope is carried over at most so many times its own interval, since that of a tiny one is round-off.
+HIDDEN_STEP, MAX_REACH = 1.5, 100
 # If it still jumps over an interval as short as these shares of the frequency, or of the grid's first
 # step, a root lies on the path.
 FINEST_SHARE, FINEST_STEP = 1e-11, 1e-7
@@ -227,16 +230,36 @@ def _log_determinant(M: Array) -> Array:
 
 
 def _phase_change(logarithm: Callable[[Array], Array], grid: Array) -> float | None:
-    """The change in phase along the grid, refined until it is smooth. None if a root lies on the path."""
+    """Along the grid. None if a root lies on the path."""
+    found = followed_phase(logarithm, grid)
+    return None if found is None else float(found[1].sum())
+
+
+def followed_phase(logarithm: Callable[[Array], Array], grid: Array) -> tuple[Array, Array] | None:
+    """The grid, refined until a function is smooth on it, and the function's turn in each interval.
+
+    None if a root lies on the path.
+    """
     values, finest = logarithm(grid), FINEST_STEP * grid[1 if len(grid) > 1 else 0]
     while True:
-        steps = np.diff(values)
+        steps, widths = np.diff(values), np.diff(grid)
         turns = (steps.imag + np.pi) % (2 * np.pi) - np.pi
-        rough = np.flatnonzero(np.hypot(steps.real, turns) > SMOOTH_STEP)
+        rough = np.flatnonzero(_is_rough(np.hypot(steps.real, turns), widths))
         if not len(rough):
-            return float(turns.sum())
-        widths = grid[rough + 1] - grid[rough]
+            return grid, turns
+        widths = widths[rough]
         if (widths < np.maximum(FINEST_SHARE * grid[rough], finest)).any() or len(grid) > 2 * MAX_FREQUENCIES:
             return None
         middles = grid[rough] + widths / 2
         grid, values = np.insert(grid, rough + 1, middles), np.insert(values, rough + 1, logarithm(middles))
+
+
+def _is_rough(changes: Array, widths: Array) -> Array:
+    """A double root beside the middle of an interval turns the phase by a whole round, unseen.
+
+    Two like loops have such roots. They show in the slope of the intervals on either side.
+    """
+    rough, ratios = changes > SMOOTH_STEP, widths[1:] / widths[:-1]
+    rough[1:] |= changes[:-1] * ratios.clip(max=MAX_REACH) > HIDDEN_STEP
+    rough[:-1] |= changes[1:] * (1 / ratios).clip(max=MAX_REACH) > HIDDEN_STEP
+    return rough

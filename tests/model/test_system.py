@@ -13,6 +13,7 @@ from unbraid.model.lti.matrices import spectral_radius, surely_under
 from unbraid.model.lti.memory import forget
 from unbraid.model.lti.sampling import sample
 from unbraid.model.lti.stability import unstable_poles
+from unbraid.model.lti.system import append
 
 
 def random_system(rng, outputs, inputs, states=3, delays=2):
@@ -112,6 +113,16 @@ def test_stability_around_a_discrete_pole_at_round_off_from_one(offset, share, s
     gain = share * 2 * math.sin(math.pi / (4 * 7 + 2))
     integrator = unbraid.System([[1 + offset]], [[gain]], [[1]], [[0]], dt=1)
     assert unbraid.is_stable((integrator * unbraid.System.delay([7], dt=1)).feedback()) == stable
+
+
+@pytest.mark.parametrize("loops", [2, 3, 4])
+def test_like_loops_near_their_critical_gain_have_all_their_roots_counted(loops):
+    """exp(-s)/(T s + 1) is half a round late at the w with T w = -tan(w), where its gain is -cos(w)."""
+    for w in np.linspace(1.7, 2.7, 25):
+        for share, roots in ((0.995, 0), (1.005, 2 * loops)):
+            one = unbraid.System([[w / math.tan(w)]], [[1]], [[share * w / math.sin(w)]], [[0]])
+            delayed = append(*[one * unbraid.System.delay([1])] * loops)
+            assert unstable_poles(delayed.feedback()) == roots
 
 
 def test_a_neutral_loop_and_a_hidden_mode():
