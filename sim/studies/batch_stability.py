@@ -1,7 +1,8 @@
 """Stability of many loops with their true delays, by the argument principle.
 
 Each loop's characteristic function is divided by the nominal one. The quotient is smooth, and its winding on
-the boundary counts the roots that have crossed. A run for which the grid is too coarse stays undecided.
+the boundary counts the roots that have crossed. The grid follows the nominal function, so a root of a run
+that lies between two frequencies shows as a jump. Such a run stays undecided.
 """
 
 from dataclasses import dataclass, field
@@ -13,7 +14,7 @@ import numpy as np
 from unbraid.model.errors import UnsupportedError
 from unbraid.model.lti import loop
 from unbraid.model.lti.matrices import Array
-from unbraid.model.lti.stability import unstable_poles
+from unbraid.model.lti.stability import followed_phase, unstable_poles
 from unbraid.sim.engine.stack import Stack
 from unbraid.sim.loops import SAME_TIME
 from unbraid.sim.scenarios.setup import Setup
@@ -24,6 +25,9 @@ MAX_FREQUENCIES = 20_000  # It bounds the work and the memory. Beyond it, each r
 # Of the quotient from one frequency to the next, as `quotients` measures it. That is a turn of at most 0.93
 # radians, well under π, so that no turn is miscounted.
 MAX_STEP = 0.5
+# The nominal function turns by less than this between two frequencies, and by one smooth step more. If it
+# turned by π, a root that has crossed the boundary there would turn the quotient by a whole round, unseen.
+NOMINAL_TURN = 0.9
 # The evenly spaced frequencies lie so close that the longest delay turns by this many radians between two.
 DELAY_TURN = 0.8
 # At rest the quotient is real. If the sine of its phase is still above this, a root is slower than the grid.
@@ -91,7 +95,7 @@ class Verdicts:
         return self._grids[fineness]
 
     def _new_grid(self, fineness: int) -> Grid | None:
-        """None if it would be too large, or if the loop's gain never gets small."""
+        """None if it would be too large, if the loop's gain never gets small, or if it rings for ever."""
         setup, dt = self.setup, self.setup.sample_time
         plant, feedback = setup.truth.measured_plant, setup.feedback
         known = np.r_[loop.speeds(plant), 1 / np.array(setup.loop._response_times)]
@@ -111,11 +115,29 @@ class Verdicts:
         if count >= MAX_FREQUENCIES or not (dt or small[-3:].all()):
             return None
         even = np.linspace(0, top, count)[1:]
-        points, order = np.unique(np.r_[base, even], return_index=True)
-        responses = np.concatenate([responses, feedback.frequency_response(even)])[order]
+        if (ringing := self._where_it_turns(np.union1d(base[base <= top], even))) is None:
+            return None
+        added = np.r_[even, ringing]
+        points, order = np.unique(np.r_[base, added], return_index=True)
+        responses = np.concatenate([responses, feedback.frequency_response(added)])[order]
         if not dt:  # A loop with feedthrough never comes to rest, so its small gain is faded out.
             responses[-1] = 0
         return Grid(points, responses, int((points <= top).sum()))
+
+    def _where_it_turns(self, points: Array) -> Array | None:
+        """More frequencies between these, at the nominal loop's resonances. None if one is undamped."""
+
+        def logarithm(frequencies: Array) -> Array:
+            padded = np.append(frequencies, frequencies[-1])  # The last one's feedback may be faded out.
+            grid = Grid(padded, self.setup.feedback.frequency_response(padded), len(padded))
+            return self._functions(self.nominal, self.scheduled, grid)[0].logarithm()[0, :-1]
+
+        if not (found := followed_phase(logarithm, points)):
+            return None
+        fine, turned = found[0], np.r_[0, np.abs(found[1]).cumsum()]
+        too_wide = np.diff(turned[np.searchsorted(fine, points)]) > NOMINAL_TURN
+        marks = fine[1:][np.diff(turned // NOMINAL_TURN) > 0]
+        return np.asarray(marks[too_wide[np.searchsorted(points, marks) - 1]])
 
     @property
     def _controller_delay(self) -> float:

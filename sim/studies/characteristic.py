@@ -37,6 +37,10 @@ class Product(NamedTuple):
     def ones(cls, runs: int, angles: int) -> "Product":
         return cls(np.ones((runs, angles), complex), np.zeros((runs, angles)))
 
+    def logarithm(self) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.asarray(np.log(self.values) + self.powers * np.log(LARGE))
+
     def blocks(self) -> Iterator[tuple[slice, "Product"]]:
         """Each is contiguous, and what is done to it is kept."""
         for first in range(0, self.values.shape[1], BLOCK):

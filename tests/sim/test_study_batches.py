@@ -247,6 +247,18 @@ def test_a_batch_finds_the_critical_gain_behind_a_late_sensor(sample_time, built
     assert len(built_alone) < len(gains) / 4
 
 
+@pytest.mark.parametrize("nominal", [0.99, 1.01])
+@pytest.mark.parametrize("sample_time", [None, 1])
+def test_a_root_that_crosses_beside_a_nominal_one_is_counted(nominal, sample_time):
+    """With d of delay, an integrator's critical gain is π/(2 d), and behind a hold 2 sin(π/(4 d + 2))."""
+    shares = np.array([0.9, 0.98, 0.995, 1.005, 1.02, 1.1])
+    for delay in range(2, 9):
+        critical = 2 * np.sin(np.pi / (4 * delay + 2)) if sample_time else np.pi / (2 * delay)
+        loop = Loop(f"exp(-{delay}*s)/s", nominal * critical, sample_time=sample_time)
+        found = unbraid.study(loop, Scenario(references=[1], duration=2), grid={"gain": shares / nominal})
+        assert_array_equal(found.stable, shares < 1)
+
+
 def test_the_unstable_runs_of_a_sweep_around_an_integrator_stay_in_the_batch(built_alone):
     loop = Loop(Problem("k*exp(-L*s)/s", parameters={"k": 1, "L": 1}), 1, sample_time=0.01)
     swept = {"k": np.linspace(0.5, 3, 11).tolist(), "L": [0.5, 1, 2]}
