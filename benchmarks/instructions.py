@@ -13,6 +13,7 @@ from timing import header, row
 
 import unbraid
 from unbraid.codegen.rig_sources import cortex_adaptor
+from unbraid.sim.rigs.building import FLAGS
 from unbraid.sim.rigs.cortex import Cortex
 from unbraid.sim.rigs.wire import payload_sizes, remote_block
 from unbraid.verify.selftest import random_response
@@ -49,11 +50,11 @@ void peer_step(peer_state *s, const float *in, const float *unused, float *out);
 """
 
 
-def ours(design, cpu):
+def ours(design, cpu, *flags):
     """The core, after the self-test's signals."""
     files, program = unbraid.generate(design).files, design._loop.program
     sources = {name: files[name] for name in (design.problem.identifier + ending for ending in (".h", ".c"))}
-    core = Cortex(sources | cortex_adaptor(design._source), cpu, payload_sizes(program))
+    core = Cortex(sources | cortex_adaptor(design._source), cpu, payload_sizes(program), [*FLAGS, *flags])
     core.start()
     random_response(design, lambda inputs, outputs, _: remote_block(program, core.exchange, inputs, outputs))
     return core
@@ -116,7 +117,8 @@ def main(folder=ROOT.parent / "shared" / "plants"):
             unbraid.generate(design).footprint.flash_bytes,
             m4.ram_bytes,
         )
-    print()
+    portable = ours(design, "cortex-m4", "-U__ARM_FEATURE_DSP").worst
+    print(f"\nWithout the core's saturating addition, fixed point takes {portable} on the M4F.\n")
     header("no limits", "states", "delays", "M4F", "dense", "share", "M0", "dense", "share")
     for path in sorted([*Path(folder).glob("*.toml"), *Path(folder).glob("*.json")]):
         design, cells = unbraid.load_design(path) if path.suffix == ".json" else unbraid.design(path), []

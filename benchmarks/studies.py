@@ -1,5 +1,6 @@
 """Each kind of study beside a loop over python-control, which builds and runs one plant after another."""
 
+import os
 import resource
 import subprocess
 import sys
@@ -196,9 +197,14 @@ def timed(function, calls):
     return (np.array([time.perf_counter(), time.process_time()]) - start) * 1e3 / calls
 
 
+def first_study(**settings):
+    """In a process of its own: the seconds of the first kind of study, and the peak megabytes."""
+    printed = subprocess.check_output([sys.executable, __file__, "--first"], env=os.environ | settings)
+    return tuple(map(float, printed.split()))
+
+
 def main(words):
     """`words` choose among the kinds."""
-    alone = subprocess.run([sys.executable, __file__, "--memory"], capture_output=True, text=True, check=True)
     header("study", "unbraid, ms a run", "python-control, ms a run", "times faster", "in CPU time")
     for kind, made in KINDS.items():
         if not words or any(word in kind for word in words):
@@ -208,14 +214,15 @@ def main(words):
             times = np.array([[timed(ours, 1) / RUNS, timed(peer, PEER_RUNS)] for _ in range(ROUNDS)])
             ratios = np.median(times[:, 1] / times[:, 0], axis=0)
             row(kind, *np.median(times[:, :, 0], axis=0), *map(round, ratios))
-    print(
-        f"\nThe process of the first study peaks at {float(alone.stdout):.0f} MB, with python-control loaded."
-    )
+    with tempfile.TemporaryDirectory() as empty:
+        cold, warm = (first_study(NUMBA_CACHE_DIR=empty) for _ in range(2))
+    print(f"\nA process's first study takes {cold[0]:.1f} s with nothing cached, and then {warm[0]:.1f} s.")
+    print(f"That process peaks at {warm[1]:.0f} MB, with python-control loaded.")
 
 
 if __name__ == "__main__":
-    if sys.argv[1:] == ["--memory"]:  # In a process of its own.
-        KINDS["sampled controller"]()[0]()
-        print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+    if sys.argv[1:] == ["--first"]:
+        milliseconds = timed(KINDS["sampled controller"]()[0], 1)[0]
+        print(milliseconds / 1e3, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
     else:
         main(sys.argv[1:])
