@@ -62,9 +62,9 @@ def main():
         counts = (sum(bool(result[key]) for result in built) for key in ("faults", "warnings"))
         row(kind, len(tried), len(built), *counts)
     print()
-    header("the slowest", "seed", "seconds", "times `import control`", "peak memory, MB")
+    header("the slowest", "seed", "seconds", "times `import control`")
     for result in sorted(results, key=lambda result: -result.get("seconds", 0))[:TIMED_ANEW]:
-        row(result["kind"], result["seed"], *build(plant_file(result["kind"], result["seed"])))
+        row(result["kind"], result["seed"], *build(plant_file(result["kind"], result["seed"]))[:2])
 
 
 if __name__ == "__main__":
