@@ -62,7 +62,7 @@ def peer_runs(steps):
     )
 
 
-def side_by_side(first, second, repeats=(9, 1), rounds=7):
+def side_by_side(first, second, repeats=(9, 1), rounds=11):
     """Median times and their ratio. The two take turns, since the pace of a shared machine drifts."""
     first(), second()
     times = np.array(

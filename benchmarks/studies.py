@@ -16,7 +16,7 @@ from timing import header, row
 import unbraid
 from unbraid import Loop, Problem, Scenario, Uncertainty
 
-RUNS, STEPS, STEP, PEER_RUNS, ROUNDS = 10_000, 2000, 0.1, 20, 3
+RUNS, STEPS, STEP, PEER_RUNS, ROUNDS = 10_000, 2000, 0.1, 20, 5
 SPREAD = 0.2
 SPREADS = dict.fromkeys(["gain", "time_constant", "delay"], SPREAD)
 WOOD_BERRY = np.array([GAINS, LAGS, DELAYS])
@@ -205,6 +205,9 @@ def first_study(**settings):
 
 def main(words):
     """`words` choose among the kinds."""
+    # These come first, since a child's peak of memory starts at its parent's.
+    with tempfile.TemporaryDirectory() as empty:
+        cold, warm = (first_study(NUMBA_CACHE_DIR=empty) for _ in range(2))
     header("study", "unbraid, ms a run", "python-control, ms a run", "times faster", "in CPU time")
     for kind, made in KINDS.items():
         if not words or any(word in kind for word in words):
@@ -214,8 +217,6 @@ def main(words):
             times = np.array([[timed(ours, 1) / RUNS, timed(peer, PEER_RUNS)] for _ in range(ROUNDS)])
             ratios = np.median(times[:, 1] / times[:, 0], axis=0)
             row(kind, *np.median(times[:, :, 0], axis=0), *map(round, ratios))
-    with tempfile.TemporaryDirectory() as empty:
-        cold, warm = (first_study(NUMBA_CACHE_DIR=empty) for _ in range(2))
     print(f"\nA process's first study takes {cold[0]:.1f} s with nothing cached, and then {warm[0]:.1f} s.")
     print(f"That process peaks at {warm[1]:.0f} MB, with python-control loaded.")
 

@@ -64,21 +64,26 @@ def per_signal(
 
 def input_limits(owner: Any, count: int) -> Array:
     """Rows of the owner's u_min, u_max and rate_max, infinite where there is none."""
-    limits = np.array([[-np.inf] * count, [np.inf] * count, [np.inf] * count])
-    for row, key, above in zip(limits, ("u_min", "u_max", "rate_max"), (None, None, 0), strict=True):
-        if (given := getattr(owner, key)) is not None:
-            # An infinite limit stands for none, so that some inputs can go without.
-            items = (
-                [None if item == row[0] else item for item in given] if is_list(given) else [given] * count
-            )
-            finite = [1 if item is None else item for item in items]
-            checked = per_signal(finite, count, key, "input", above=above)
-            row[:] = np.where([item is None for item in items], row, checked)
-    if (limits[0] >= limits[1]).any():
-        raise InputError(
-            f"Each u_min must be below its u_max; got {limits[0].tolist()} and {limits[1].tolist()}."
+    lows, highs, rates = (
+        _limits(getattr(owner, key), count, key, absent, above)
+        for key, absent, above in (
+            ("u_min", -math.inf, None),
+            ("u_max", math.inf, None),
+            ("rate_max", math.inf, 0),
         )
-    return limits
+    )
+    if any(low >= high for low, high in zip(lows, highs, strict=True)):
+        raise InputError(f"Each u_min must be below its u_max; got {lows} and {highs}.")
+    return np.array([lows, highs, rates])
+
+
+def _limits(given: Any, count: int, key: str, absent: float, above: float | None) -> list[float]:
+    """In a list, an infinite limit stands for none, so that some inputs can go without."""
+    if given is None:
+        return [absent] * count
+    items = [None if item == absent else item for item in given] if is_list(given) else [given] * count
+    checked = per_signal([1 if item is None else item for item in items], count, key, "input", above=above)
+    return [absent if item is None else limit for item, limit in zip(items, checked, strict=True)]
 
 
 def rectangular(rows: Any, what: str) -> list[list[Any]]:

@@ -27,19 +27,21 @@ def scenario_signals(
 
 
 def scenario_events(scenario: Scenario, plant: System) -> dict[str, list[Periods]]:
-    """For each of `EVENTS`, the periods of each input or output."""
+    """For each of `EVENTS` that the scenario has, the periods of each input or output."""
     found = {}
     for key, side in EVENTS.items():
-        names = getattr(plant, side)
-        numbered = _numbered("u" if side == "inputs" else "y", names)
-        found[key] = _in_order(getattr(scenario, key), key, names, numbered)
+        if given := getattr(scenario, key):
+            names = getattr(plant, side)
+            found[key] = _in_order(given, key, names, _numbered("u" if side == "inputs" else "y", names))
     return found
 
 
 def sensor_errors(scenario: Scenario, measurements: int) -> tuple[Array, Array]:
     """The noise and the resolution of each measurement."""
     noise, resolution = (
-        np.array(per_signal(0 if given is None else given, measurements, key, "measurement", least=0))
+        np.zeros(measurements)
+        if given is None
+        else np.array(per_signal(given, measurements, key, "measurement", least=0))
         for key, given in (("noise", scenario.noise), ("quantization", scenario.quantization))
     )
     return noise, resolution

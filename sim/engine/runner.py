@@ -82,7 +82,7 @@ class Circuit:
 
 @dataclass(frozen=True, kw_only=True)
 class Trace:
-    """Each array has a row for each run. A run that diverged, or met an `error`, ends in NaN."""
+    """Arrays have a row for each run, and r one for all. A run that diverged or met an error ends in NaN."""
 
     t: Array
     r: Array
@@ -112,7 +112,7 @@ def run(circuit: Circuit, steps: int, rows: int) -> Trace:
     levels = runs.buses[:, runs.kept]
     initial_error, levels[:, :p] = np.abs(levels[:, :p] - origin), origin
     tallies.start(runs.tallies, levels)
-    widest, references = circuit.least_move, runs.records[-p:, 0]
+    widest, references = circuit.least_move, np.empty((p, runs.records.shape[2]))
     for first, count in _segments(circuit, 0, steps + 1):
         table = circuit.table(first, count)
         widest = np.maximum(widest, np.abs(table[:p] - origin[:, None]).max())
@@ -122,13 +122,13 @@ def run(circuit: Circuit, steps: int, rows: int) -> Trace:
         runs.advance(table, first, count)
         if runs.stops.max() < kernel.RUNNING:
             break
-    runs.records[-p:, 1:] = references[:, None]
     diverged = runs.stops < kernel.RUNNING
     for k in diverged.nonzero()[0].tolist():
         runs.records[:, k, math.ceil(max(runs.stops[k], 0) / stride) :] = np.nan
         runs.tallies[k], runs.buses[k] = 0, 0
+    references[:, math.ceil(max(runs.stops.max(), 0) / stride) :] = np.nan
     signals, interval = runs.records.transpose(1, 2, 0), stride * circuit.step
-    y, r = signals[..., :p], signals[..., -p:]
+    y, r = signals[..., :p], references.T[None]
     measures = _measures(circuit, runs, r, y, steps)
     if diverged.any():
         measures = {name: np.where(diverged[:, None], np.inf, found) for name, found in measures.items()}
@@ -137,7 +137,7 @@ def run(circuit: Circuit, steps: int, rows: int) -> Trace:
         r=r,
         y=y,
         u=signals[..., p : p + m],
-        watched=signals[..., p + m : -p],
+        watched=signals[..., p + m :],
         measures=measures,
         initial_error=initial_error,
         diverged=diverged,
@@ -161,13 +161,12 @@ class _Runs:
         for place, levels in circuit.starts.items():
             self.buses[:, place] = levels
         self.tallies = np.zeros((circuit.runs, len(self.kept)), tallies.TALLY)
-        # By signal, run and time. The references come last.
         shape = (
-            len(self.kept) + len(circuit.y),
+            len(self.kept),
             circuit.runs,
             kernel.BEFORE + steps // stride + 1 + kernel.AFTER,
         )
-        self.records = np.empty(shape)[..., kernel.BEFORE : -kernel.AFTER]
+        self.records = np.empty(shape)[..., kernel.BEFORE : -kernel.AFTER]  # By signal, run and time.
         self._recent = np.zeros((len(self.kept), kernel.RECENT_PITCH))
         self._work = circuit.runs * (circuit.lead_in + steps)
         self._job: kernel.Job[int] | None = None

@@ -19,7 +19,7 @@ from unbraid.model.lti.system import System
 from unbraid.model.nonlinear import NonlinearPlant
 from unbraid.model.problem import Problem
 from unbraid.model.problem.scenarios import scenario_events, sensor_errors
-from unbraid.model.scenario import EVENTS, Scenario
+from unbraid.model.scenario import Scenario
 from unbraid.model.signals import Signal
 from unbraid.sim.loops import SAME_TIME, Loop
 from unbraid.sim.scenarios.course import Course
@@ -127,10 +127,8 @@ class Setup:
 
     @cached_property
     def operator(self) -> Operator:
-        problem, scenario = self.loop.problem, self.scenario
-        events = (
-            scenario_events(scenario, problem.plant) if any(getattr(scenario, key) for key in EVENTS) else {}
-        )
+        problem = self.loop.problem
+        events = scenario_events(self.scenario, problem.plant)
         return Operator.of(
             events, problem.operating_point[2], self.loop.program if events and self.sample_time else None
         )
