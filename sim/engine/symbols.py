@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 
 from unbraid.sim.engine.machine import Instructions, literal
 
-LANES = 4  # The numbers in a vector. Most processors work on so many at once.
+LANES = (
+    8  # The numbers in a vector. They fill two registers of most processors, so two sums run side by side.
+)
 WHOLE, REAL, VECTOR = "i64", "double", f"<{LANES} x double>"
 _FLAGS = {WHOLE: "i1", REAL: "i1", VECTOR: f"<{LANES} x i1>"}
 
