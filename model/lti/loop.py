@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from unbraid.model.lti.diagram import diagram
 from unbraid.model.lti.matrices import TINY, Array, spectral_radius
-from unbraid.model.lti.stability import MARGINAL, rates
+from unbraid.model.lti.stability import INTEGRATING, rates
 from unbraid.model.lti.stacks import along_stack, squared
 from unbraid.model.lti.system import System
 
@@ -26,8 +26,6 @@ AROUND_RESONANCE, LEAST_DAMPING = np.array([-2, -1, -0.4, 0.1, 0.5, 1, 2]), 1e-4
 # The grid starts this factor above its lower end, so that no point falls on a round frequency, where a pole
 # may lie. It ends the other factor under its upper end, where a sampled loop often has a zero.
 OFF_ROUND, UNDER_END = 1.0137, 1 - 1e-7
-# A mode this much slower than the fastest is an integrator that round-off has moved.
-INTEGRATING = 1e3 * MARGINAL
 # The peak of a spectral radius is found to this share. Its bounds come from so many power steps, each with a
 # small shift that keeps the vector positive.
 PEAK_TOLERANCE, POWER_STEPS, POWER_SHIFT = 1e-4, 6, 1e-3

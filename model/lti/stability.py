@@ -12,8 +12,9 @@ from unbraid.model.lti.system import System, check_is_system
 
 # A mode this much slower than the fastest one cannot be told from one that never decays.
 MARGINAL = 1e-12
-# A pole nearer than this to z = 1 sets no grid, since one below it would see only round-off.
-AT_ONE = 1e-9
+# A mode this much slower than the fastest, or than the sampling, is an integrator that round-off has moved.
+# It sets no grid, since one below it would see only round-off.
+INTEGRATING = 1e3 * MARGINAL
 # Of one sweep: a bound on the memory.
 MAX_FREQUENCIES = 2_000_000
 MAX_WORK = 3e10  # Operations; some seconds.
@@ -118,7 +119,7 @@ class _Characteristic:
         self.poles = ports.resolvent.poles
         s = rates(self.poles, ports.dt)
         self.speeds = np.concatenate([np.abs(s), 1 / ports.delays])
-        least = AT_ONE / ports.dt if ports.dt else MARGINAL * self.speeds.max()
+        least = INTEGRATING / ports.dt if ports.dt else MARGINAL * self.speeds.max()
         self.speeds = self.speeds[self.speeds > least]
         # Dividing by a stable polynomial of the same degree leaves a function that is tame at infinity.
         self.moved = s.real > -BARELY_STABLE * self.speeds.min()
