@@ -1,7 +1,7 @@
 """The true plant of a setup as a program, or with a continuous controller the whole loop."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
@@ -58,9 +58,5 @@ class _MovingPlant:
 
 @lru_cache(maxsize=16)
 def _moving_program(plant: _MovingPlant, step: float, before: Levels, after: Levels) -> Program:
-    whole, levels = plant.setup.whole_loop, (np.array(before), np.array(after))
-
-    def process_at(point: Point) -> System:
-        return replace(plant.setup, loop=whole._at(point)).process
-
-    return moving_plant(whole.problem, process_at, plant.ranges, plant.start, step, levels)
+    setup, levels = plant.setup, (np.array(before), np.array(after))
+    return moving_plant(setup.whole_loop.problem, setup.process_at, plant.ranges, plant.start, step, levels)

@@ -20,6 +20,7 @@ from unbraid.model.nonlinear import NonlinearPlant
 from unbraid.model.problem import Problem
 from unbraid.model.problem.scenarios import scenario_events, sensor_errors
 from unbraid.model.scenario import Scenario
+from unbraid.model.schedule.grid import Point
 from unbraid.model.signals import Signal
 from unbraid.sim.loops import SAME_TIME, Loop
 from unbraid.sim.scenarios.course import Course
@@ -177,7 +178,7 @@ class Setup:
     @cached_property
     def process(self) -> System:
         """From [u; the used disturbances] to [y; z]."""
-        return self.process_of(self.truth)
+        return self.as_driven(self.truth.generalized_plant)
 
     def check_variable(self, load: System | None) -> None:
         """Feedback holds an unstable mode of Gd only while the plant has the very same one."""
@@ -187,14 +188,14 @@ class Setup:
                 "Vary a parameter that both use, or leave the disturbances out."
             )
 
-    def process_of(self, truth: Problem, *, late: bool = True) -> System:
-        """As `process`, for another plant. With `late`, the computation delay is part of it."""
-        return self.as_driven(truth.generalized_plant, late=late)
+    def process_at(self, point: Point) -> System:
+        """As `process`, at a point of the schedule."""
+        return replace(self, loop=self.whole_loop._at(point)).process
 
-    def as_driven(self, system: System, *, late: bool = True) -> System:
+    def as_driven(self, system: System) -> System:
         """A system from [u; d] with the used disturbances only, and with this run's treatment of delays."""
-        delay = self.scenario.computation_delay if late else 0.0
-        return _process(system, self.loop.problem.plant.shape[1], tuple(self.used), self.pade, delay)
+        inputs, delay = self.loop.problem.plant.shape[1], self.scenario.computation_delay
+        return _process(system, inputs, tuple(self.used), self.pade, delay)
 
     @cached_property
     def stable(self) -> bool | None:

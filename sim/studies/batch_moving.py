@@ -1,7 +1,7 @@
 """The plants of many runs, with parameters that move while they run. It follows `moving_plant`."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -48,14 +48,8 @@ class Motion:
 
     @cached_property
     def _in_line(self) -> Stack:
-        setup, whole = self.setup, self.setup.whole_loop
-        systems = models_along(
-            whole.problem,
-            lambda point: replace(setup, loop=whole._at(point)).process,
-            self.grid,
-            self.course.start,
-        )
-        return Stack.of(*systems)
+        problem = self.setup.whole_loop.problem
+        return Stack.of(*models_along(problem, self.setup.process_at, self.grid, self.course.start))
 
     def program(self, processes: Stack, step: float, before: Array, after: Array) -> Program:
         """As `Held.program`, and with the setting p."""
