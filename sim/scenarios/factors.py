@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -28,9 +29,14 @@ def with_actuator_gains(plant: System, gains: Array) -> System:
     return plant if (gains == 1).all() else (plant * np.diag(gains)).named(plant.inputs, plant.outputs)
 
 
-def true_parameters(model: Problem, scenario: Scenario) -> dict[str, float]:
-    """The values of the named parameters that a scenario changes, by `parameters` or by `factors`."""
-    values = dict(scenario.parameters)
+def true_parameters(
+    model: Problem, scenario: Scenario, varied: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
+    """The values of the named parameters that a scenario changes, by `parameters` or by `factors`.
+
+    Those that a batch has `varied` take the place of the scenario's, and may have a value for each run.
+    """
+    values = {**scenario.parameters, **(varied or {})}
     for name, factor in parameter_factors(scenario.factors, model.parameters).items():
         if scenario.plant is not None:
             raise InputError(

@@ -10,9 +10,8 @@ import numpy as np
 from unbraid.model.exact.syntax.values import objects
 from unbraid.model.lti.family import Family
 from unbraid.model.lti.matrices import Array
-from unbraid.model.scenario import parameter_factors
 from unbraid.sim.engine.stack import Stack
-from unbraid.sim.scenarios.factors import plant_factors
+from unbraid.sim.scenarios.factors import plant_factors, true_parameters
 from unbraid.sim.scenarios.setup import Setup, has_growing_pole
 from unbraid.sim.studies.models.formulas import Number, UnreadError
 from unbraid.sim.studies.models.parts import Parts
@@ -82,13 +81,8 @@ class TrueModels:
 
     def _read(self, values: Mapping[str, Number], factors: Array) -> Truth:
         setup, model = self.setup, self.setup.loop.problem
-        values = {
-            **{name: model.parameter_value(name) for name in setup.whole_loop.problem.schedule},
-            **setup.scenario.parameters,
-            **values,
-        }
-        for name, factor in parameter_factors(setup.scenario.factors, model.parameters).items():
-            values[name] = factor * values.get(name, model.parameter_value(name))
+        start = {name: model.parameter_value(name) for name in setup.whole_loop.problem.schedule}
+        values = start | true_parameters(model, setup.scenario, values)
         keys = [
             "plant",
             *["sensor"] * bool(model.sensor),
