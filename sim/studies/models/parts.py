@@ -40,8 +40,7 @@ class Parts:
             for term in sorted(terms_of(entry), key=lambda term: np.ravel(term.delay)[-1])
             if any(map(np.any, term.num))
         ]
-        none = Part(Stack(np.zeros((1, 1, 1)), 0, np.zeros((1, 0)), dt))
-        return cls(parts or [none], (len(entries), len(entries[0])), True)
+        return cls(parts or [_zero(dt)], (len(entries), len(entries[0])), True)
 
     @property
     def stack(self) -> Stack:
@@ -63,8 +62,7 @@ class Parts:
             if part.output in outputs and part.input in inputs
         ]
         parts.sort(key=lambda part: part[1:])
-        none = Part(Stack(np.zeros((1, 1, 1)), 0, np.zeros((1, 0)), self.parts[0].stack.dt))
-        return Parts(parts or [none], (len(outputs), len(inputs)), True)
+        return Parts(parts or [_zero(self.parts[0].stack.dt)], (len(outputs), len(inputs)), True)
 
     def with_factors(self, family: Family, factors: Array) -> "Parts":
         """As `Family.member`, with a row of factors for each run."""
@@ -86,6 +84,11 @@ class Parts:
             height, width = stack.shape
             parts += _with_gains(Part(stack, i, j), gains[i : i + height, j : j + width])
         return replace(self, parts=parts)
+
+
+def _zero(dt: float) -> Part:
+    """It stands for a model that has no term."""
+    return Part(Stack(np.zeros((1, 1, 1)), 0, np.zeros((1, 0)), dt))
 
 
 def _with_gains(part: Part, gains: Array) -> Iterator[Part]:
